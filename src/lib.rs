@@ -1,0 +1,1 @@
+//! Erasure coding with piggybacking codes, and the filesystem built on it.
