@@ -1,4 +1,16 @@
 //! Erasure coding with piggybacking codes, and the filesystem built on it.
+//!
+//! The library's public API is [`code`]. The filesystem is used through the `pbfs` command.
+#![allow(dead_code, unused_imports)]
 
 pub mod code;
+
+mod disk;
+mod error;
 mod gf;
+mod maintain;
+mod meta;
+mod pool;
+mod segment;
+mod text;
+mod wire;

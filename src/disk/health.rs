@@ -1,0 +1,57 @@
+//! What a disk's errors say about it.
+
+use std::io;
+use std::sync::atomic::AtomicU64;
+
+/// Why a disk is out of service. Later variants are worse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Fault {
+    /// Its filesystem refuses writes. It is still read.
+    ReadOnly,
+    /// A write failed. It is still read, since every block is verified anyway.
+    Failing,
+    /// It does not even open files.
+    Failed,
+    /// A request outlasted the deadline.
+    Hung,
+    /// It is no longer at its path.
+    Missing,
+}
+
+impl Fault {
+    pub fn readable(self) -> bool {
+        self <= Self::Failing
+    }
+
+    /// What a failed write says about the disk, if anything.
+    pub(super) fn of_write(error: &io::Error) -> Option<Self> {
+        match error.raw_os_error() {
+            Some(libc::EROFS) => Some(Self::ReadOnly),
+            _ if blames_disk(error) => Some(Self::Failing),
+            _ => None,
+        }
+    }
+}
+
+/// Totals for one member since the mount; they outlast its absences.
+#[derive(Debug, Default)]
+pub struct Counters {
+    pub read_errors: AtomicU64,
+    pub write_errors: AtomicU64,
+    /// Reads that returned wrong bytes, too few, or no file.
+    pub checksum_errors: AtomicU64,
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT))
+}
+
+/// The process, not the disk, ran out of something.
+pub fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EAGAIN))
+}
+
+/// A missing file is damage to that file; whether the whole disk is gone is for the probe to say.
+pub(super) fn blames_disk(error: &io::Error) -> bool {
+    !is_full(error) && !is_shortage(error) && error.kind() != io::ErrorKind::NotFound
+}

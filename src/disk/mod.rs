@@ -1,0 +1,132 @@
+//! Owns all backing I/O: the [`Disk`] trait, its implementation on a directory, and the [`Drive`]
+//! that gives each disk its own queues, so that one that hangs holds up nothing else.
+
+mod buffer;
+mod directory;
+mod drive;
+mod health;
+mod mounts;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use buffer::Buffer;
+pub use directory::LocalHost;
+pub use drive::{Drive, Lane, Pending};
+pub use health::{Counters, Fault, is_full, is_shortage};
+
+/// The unit of checksums, metadata pages and direct I/O.
+pub const BLOCK: usize = 4096;
+
+/// The machine: what finds a disk at a path.
+pub trait Host: Send + Sync {
+    /// Opens the directory that is at `path` now. The handle stays with that directory, so it can
+    /// never write to a mount point that the disk has left behind.
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+
+    /// Makes the directory and its parents, durably. Only creating a pool or adding a disk does so.
+    fn create(&self, path: &Path) -> io::Result<()>;
+
+    /// Whether to do I/O on the caller's thread, which makes a simulation repeatable.
+    fn inline(&self) -> bool {
+        false
+    }
+}
+
+/// A directory of plain files. Names are relative to it, with `/` between parts; `""` is the top.
+///
+/// Contents are durable after [`sync`](Disk::sync); a made, renamed or removed name after
+/// [`sync_dir`](Disk::sync_dir) of its directory.
+pub trait Disk: Send + Sync {
+    /// Claims the disk until this handle is dropped. `WouldBlock` if another handle has it.
+    fn lock(&self) -> io::Result<()>;
+    fn place(&self) -> io::Result<Place>;
+    /// Checks, without waking the disk, that it is still at its path and that `name` opens.
+    fn probe(&self, name: &str) -> io::Result<()>;
+    fn space(&self) -> io::Result<Space>;
+
+    fn list(&self, dir: &str) -> io::Result<Vec<String>>;
+    /// Makes one level. `AlreadyExists` if it is there.
+    fn make_dir(&self, dir: &str) -> io::Result<()>;
+    /// Fails unless the directory is empty.
+    fn remove_dir(&self, dir: &str) -> io::Result<()>;
+    fn sync_dir(&self, dir: &str) -> io::Result<()>;
+
+    /// Makes an empty file, or leaves an existing one as it is.
+    fn create(&self, name: &str) -> io::Result<()>;
+    fn len(&self, name: &str) -> io::Result<u64>;
+    /// Fills `into`, short only at the end of the file.
+    fn read(&self, name: &str, offset: u64, into: &mut [u8], access: Access) -> io::Result<usize>;
+    /// Writes the parts end to end into an existing file.
+    fn write(&self, name: &str, offset: u64, parts: &[&[u8]], access: Access) -> io::Result<()>;
+    fn set_len(&self, name: &str, len: u64) -> io::Result<()>;
+    /// Grows the file to `len` with blocks that are really allocated.
+    fn allocate(&self, name: &str, len: u64) -> io::Result<()>;
+    /// Fails with `NotFound` if the file that was written no longer has this name.
+    fn sync(&self, name: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Drops cached descriptors, so that the next access sees what has the name now.
+    fn forget(&self, name: &str);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Access {
+    /// Through the kernel's page cache.
+    Cached,
+    /// Past the page cache and its readahead. Offsets, lengths and memory are [`BLOCK`]-aligned.
+    Direct,
+}
+
+/// Where a directory lies.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Place {
+    pub mount_point: PathBuf,
+    /// The filesystem: directories with equal numbers share their free space.
+    pub device: u64,
+    pub inode: u64,
+    /// The drive under that filesystem, as far as it can be told: partitions of one share it.
+    pub hardware: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+}
+
+/// The start of a file, up to `limit` bytes, which bounds what a damaged file can cost.
+pub fn read_file(disk: &dyn Disk, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+    disk.forget(name);
+    let len = disk.len(name)?.min(limit as u64) as usize;
+    let mut buffer = Buffer::new(len.next_multiple_of(BLOCK));
+    let read = disk.read(name, 0, &mut buffer, Access::Direct)?;
+    Ok(buffer[..read.min(len)].to_vec())
+}
+
+/// Overwrites each copy in turn, durably, so that a power cut tears one at most. Writing in place
+/// needs no free space.
+pub fn write_copies(disk: &dyn Disk, names: &[String], bytes: &[u8]) -> io::Result<()> {
+    names.iter().try_for_each(|name| {
+        ensure_file(disk, name)?;
+        disk.write(name, 0, &[bytes], Access::Cached)?;
+        disk.sync(name)
+    })
+}
+
+/// Makes sure that a file of this name exists and survives a power cut.
+pub fn ensure_file(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    disk.forget(name);
+    disk.create(name)?;
+    disk.sync_dir(parent(name))
+}
+
+pub fn parent(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(dir, _)| dir)
+}
+
+/// Turns one kind of error, which says that the work is already done, into success.
+pub fn allow(kind: io::ErrorKind, result: io::Result<()>) -> io::Result<()> {
+    result.or_else(|error| if error.kind() == kind { Ok(()) } else { Err(error) })
+}

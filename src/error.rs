@@ -1,0 +1,74 @@
+//! The one error type: an errno for programs and a sentence for people.
+
+use std::{fmt, io};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure, carried up unchanged and logged once, at the edge.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Error {
+    errno: i32,
+    cause: Option<String>,
+}
+
+impl Error {
+    /// An ordinary POSIX answer, such as `ENOENT`, that needs no explanation and no log line.
+    pub const fn code(errno: i32) -> Self {
+        Self { errno, cause: None }
+    }
+
+    pub fn new(errno: i32, cause: impl Into<String>) -> Self {
+        Self { errno, cause: Some(cause.into()) }
+    }
+
+    pub fn io(cause: impl Into<String>) -> Self {
+        Self::new(libc::EIO, cause)
+    }
+
+    /// A request that cannot be carried out as it stands.
+    pub fn refused(cause: impl Into<String>) -> Self {
+        Self::new(libc::EINVAL, cause)
+    }
+
+    /// Stored bytes that do not parse as `what`.
+    pub fn malformed(what: &str) -> Self {
+        Self::io(format!("malformed {what}; run `pbfs scrub`"))
+    }
+
+    /// Says what was being done, or to which path.
+    pub fn context(self, what: impl fmt::Display) -> Self {
+        Self::new(self.errno, format!("{what}: {self}"))
+    }
+
+    pub fn errno(&self) -> i32 {
+        self.errno
+    }
+
+    /// `None` for an ordinary POSIX answer.
+    pub fn cause(&self) -> Option<&str> {
+        self.cause.as_deref()
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.cause {
+            Some(cause) => f.write_str(cause),
+            None => io::Error::from_raw_os_error(self.errno).fmt(f),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::new(error.raw_os_error().unwrap_or(libc::EIO), error.to_string())
+    }
+}
+
+impl From<bytes::TryGetError> for Error {
+    fn from(_: bytes::TryGetError) -> Self {
+        Self::malformed("record: it ends early")
+    }
+}

@@ -1,0 +1,198 @@
+//! Makes changes durable: by a record in the journal, or by a checkpoint that folds them into the
+//! B-tree and starts the journal afresh.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::RwLockWriteGuard;
+
+use super::keys::{Key, Value};
+use super::table::segment_key;
+use super::{State, Store, journal};
+use crate::error::Result;
+use crate::segment::{SegmentId, Tail};
+
+/// Leaves time to have a change durable within five seconds.
+const COMMIT_AFTER: Duration = Duration::from_secs(4);
+/// The weight of changes in memory that calls for a checkpoint; writers wait at twice as much.
+pub(super) const BACKLOG: usize = 8 << 20;
+/// Up to a quarter of a shard of data goes in the journal; more is sealed, which writes it once.
+const SHARE_OF_SHARD: usize = 4;
+
+/// The moment that a commit captures.
+struct Cut<'a> {
+    state: RwLockWriteGuard<'a, State>,
+    version: u64,
+    dirty: HashSet<Key>,
+    /// The changes may point into segments below this, and at the journaled part of the open one.
+    sealed_below: SegmentId,
+    tail: Option<Tail>,
+}
+
+impl Store {
+    /// Returns once every change made so far is durable. Callers that wait together share a commit.
+    /// A failure loses nothing: the changes stay in memory, and the next call tries them again.
+    pub fn sync(&self) -> Result<()> {
+        let wanted = self.version();
+        let mut durable = self.durable.lock();
+        if *durable < wanted {
+            *durable = self.journal_commit()?.map_or_else(|| self.tree_commit(), Ok)?;
+        }
+        Ok(())
+    }
+
+    /// Like [`sync`](Self::sync), and also seals the open segment and empties the journal.
+    pub fn checkpoint(&self) -> Result<()> {
+        let mut durable = self.durable.lock();
+        if self.needs_checkpoint() || *durable < self.version() {
+            *durable = self.tree_commit()?;
+        }
+        Ok(())
+    }
+
+    pub fn needs_checkpoint(&self) -> bool {
+        self.gauges.lock().backlog > 0 && !self.pool.read_only()
+    }
+
+    /// Commits if changes have waited long enough or take too much memory.
+    pub fn commit_if_due(&self) -> Result<()> {
+        let gauges = *self.gauges.lock();
+        if gauges.backlog >= BACKLOG && !self.pool.read_only() {
+            self.checkpoint()
+        } else if gauges.dirty_since.is_some_and(|since| since.elapsed() >= COMMIT_AFTER) {
+            self.sync()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// How long ago the last change was made.
+    pub fn quiet_for(&self) -> Duration {
+        self.gauges.lock().last_change.elapsed()
+    }
+
+    /// With `journal`, the open segment stays open if the journal lacks no more than that of it.
+    fn cut(&self, journal: Option<usize>) -> Result<Cut<'_>> {
+        // A checkpoint that could not reach the mirrors comes first: the journal follows on from it.
+        self.tree.publish()?;
+        let mut txn = self.transact()?;
+        let (sealed_below, tail) = self.segments.cut(journal);
+        self.segments.closings().into_iter().try_for_each(|closed| txn.note_closing(closed))?;
+        for id in self.segments.unsealed() {
+            if !txn.in_use(id)? {
+                self.segments.discard(id);
+            }
+        }
+        txn.store_totals()?;
+        let mut state = txn.apply()?;
+        self.segments.forget_closings();
+        let mut gauges = self.gauges.lock();
+        (gauges.dirty_keys, gauges.dirty_since) = (0, None);
+        Ok(Cut { dirty: std::mem::take(&mut state.dirty), state, version: self.version(), sealed_below, tail })
+    }
+
+    /// Seals what a cut points at, and enters those segments in the table. Their rows depend on no
+    /// later change, so they can join the cut's commit.
+    fn seal_for(&self, sealed_below: SegmentId) -> Result<Vec<(Key, Value)>> {
+        self.segments.seal_below(sealed_below)?;
+        if self.segments.first_unrecorded() >= sealed_below {
+            return Ok(Vec::new());
+        }
+        let mut state = self.state.write();
+        let sealed = self.segments.take_sealed(sealed_below);
+        let rows: Vec<_> =
+            sealed.iter().map(|segment| (segment_key(segment.id), Value::from(segment.encode()))).collect();
+        rows.iter().for_each(|(key, row)| state.active.set(key.clone(), Some(row.clone())));
+        self.recorded.lock().note(&sealed);
+        Ok(rows)
+    }
+
+    /// Puts the keys of a commit that failed back in line.
+    fn retry_later(&self, state: &mut State, keys: impl IntoIterator<Item = Key>) {
+        state.dirty.extend(keys);
+        let mut gauges = self.gauges.lock();
+        (gauges.backlog, gauges.dirty_keys) = (state.active.weight(), state.dirty.len());
+        gauges.dirty_since.get_or_insert_with(Instant::now);
+    }
+
+    /// The version made durable, or `None` if the journal has no room for it.
+    fn journal_commit(&self) -> Result<Option<u64>> {
+        let data_limit = self.pool.label().shard_size as usize / SHARE_OF_SHARD;
+        let Cut { state, version, mut dirty, sealed_below, tail } = self.cut(Some(data_limit))?;
+        let (state, mut record) = (RwLockWriteGuard::downgrade(state), Vec::new());
+        let mut keys: Vec<_> = dirty.iter().collect();
+        keys.sort_unstable();
+        for key in keys {
+            journal::put_change(&mut record, key, state.active.entries.get(key).and_then(Option::as_deref));
+        }
+        drop(state);
+
+        let appended = self.seal_for(sealed_below).and_then(|rows| {
+            for (key, row) in rows {
+                journal::put_change(&mut record, &key, Some(&row));
+                dirty.insert(key);
+            }
+            tail.as_ref().inspect(|tail| journal::put_tail(&mut record, tail));
+            self.mirrors.append(&record)
+        });
+        if appended == Ok(true) {
+            tail.inspect(|tail| self.segments.confirm(tail));
+        } else {
+            self.retry_later(&mut self.state.write(), dirty);
+        }
+        Ok(appended?.then_some(version))
+    }
+
+    fn tree_commit(&self) -> Result<u64> {
+        let Cut { mut state, version, mut dirty, sealed_below, .. } = self.cut(None)?;
+        let frozen = Arc::new(std::mem::take(&mut state.active));
+        state.frozen = Some(frozen.clone());
+        self.gauges.lock().backlog = 0;
+        drop(state);
+
+        let written = self.seal_for(sealed_below).and_then(|rows| {
+            dirty.extend(rows.iter().map(|(key, _)| key.clone()));
+            let changes = frozen.entries.iter().map(|(key, value)| (key, value.as_ref()));
+            self.tree.apply(changes.chain(rows.iter().map(|(key, row)| (key, Some(row)))))
+        });
+        let mut state = self.state.write();
+        state.frozen = None;
+        if let Err(error) = written {
+            let newer = std::mem::replace(&mut state.active, Arc::unwrap_or_clone(frozen));
+            state.active.absorb(newer);
+            self.retry_later(&mut state, dirty);
+            return Err(error);
+        }
+        drop(state);
+        self.tree.publish().inspect_err(|_| self.retry_later(&mut self.state.write(), []))?;
+        Ok(version)
+    }
+
+    /// Shrinks the tree's file if most of it is free and the rest is small. Everything waits meanwhile.
+    pub fn compact(&self) -> Result<()> {
+        let _no_commits = self.durable.lock();
+        if !self.tree.worth_compacting()? {
+            return Ok(());
+        }
+        self.tree.publish()?;
+        let no_views = self.state.write();
+        self.tree.compact()?;
+        drop(no_views);
+        self.tree.publish()
+    }
+
+    /// Reads every record of the tree, which fails if a page in use is lost on all mirrors.
+    pub fn walk_tree(&self) -> Result<()> {
+        let mut from = Some(Key::from(&[][..]));
+        while let Some(key) = from {
+            from = self
+                .view()?
+                .scan(&key, 0)?
+                .take(4096)
+                .enumerate()
+                .try_fold(None, |_, (index, record)| record.map(|(key, _)| (index == 4095).then_some(key)))?;
+        }
+        Ok(())
+    }
+}

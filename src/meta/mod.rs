@@ -1,0 +1,141 @@
+//! Owns the metadata: one ordered table of keys, changed in memory by transactions, made durable
+//! by the journal, and folded into a B-tree that is mirrored on r + 1 disks. It keeps the extents
+//! and the segment table itself; the records of inodes and directories are `fs`'s.
+
+mod admit;
+mod backend;
+mod commit;
+mod damage;
+mod extents;
+mod journal;
+mod keys;
+mod mirror;
+mod plan;
+mod table;
+mod tree;
+mod usage;
+mod view;
+
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use parking_lot::{Mutex, RwLock};
+
+pub use admit::{Need, Room};
+pub use extents::{Extent, Progress};
+pub use keys::{Ino, Key, Tag, Value};
+pub use mirror::Mirrors;
+pub use plan::ReadPlan;
+pub use usage::{Candidate, Totals};
+pub use view::{Txn, View};
+
+use crate::error::Result;
+use crate::pool::Pool;
+use crate::segment::Segments;
+use view::Layer;
+
+/// Frees space for a writer that has run out, and says whether it freed any.
+pub type Relief = Box<dyn Fn() -> bool + Send + Sync>;
+
+pub struct Store {
+    pool: Arc<Pool>,
+    segments: Segments,
+    mirrors: Arc<Mirrors>,
+    tree: tree::Tree,
+    state: RwLock<State>,
+    /// Held for a whole commit. Holds the number of the last change known to be durable.
+    durable: Mutex<u64>,
+    /// Counts changes.
+    version: AtomicU64,
+    /// Kept apart from `state`, whose holders can be waiting for a disk.
+    gauges: Mutex<Gauges>,
+    recorded: Mutex<table::Arrivals>,
+    relief: OnceLock<Relief>,
+}
+
+/// What the B-tree does not have yet.
+#[derive(Default)]
+struct State {
+    active: Layer,
+    /// What a checkpoint is writing to the tree.
+    frozen: Option<Arc<Layer>>,
+    /// The keys of `active` that the journal lacks.
+    dirty: HashSet<Key>,
+}
+
+#[derive(Clone, Copy)]
+struct Gauges {
+    totals: Totals,
+    /// The weight of the active layer.
+    backlog: usize,
+    dirty_keys: usize,
+    /// When the oldest change that is not durable was made.
+    dirty_since: Option<Instant>,
+    last_change: Instant,
+}
+
+impl Store {
+    /// Opens the newest commit on the mirrors and replays the journal, in memory. Only a pool that
+    /// takes writes is written to, to bring its mirrors into line.
+    pub fn open(pool: Arc<Pool>) -> Result<Self> {
+        let mirrors = Arc::new(Mirrors::open(pool.clone())?);
+        let tree = tree::Tree::open(mirrors.clone())?;
+        let segments = Segments::new(pool.clone());
+        let replay = journal::replay(&mirrors.load_journal(tree.journal_id()?))?;
+        if let Some((segment, bytes)) = &replay.open_segment {
+            segments.resume(*segment, bytes);
+        }
+        let gauges = Gauges {
+            totals: Totals::default(),
+            backlog: replay.layer.weight(),
+            dirty_keys: 0,
+            dirty_since: None,
+            last_change: Instant::now(),
+        };
+        let store = Self {
+            pool,
+            segments,
+            mirrors,
+            tree,
+            state: RwLock::new(State { active: replay.layer, ..State::default() }),
+            durable: Mutex::new(0),
+            version: AtomicU64::new(0),
+            gauges: Mutex::new(gauges),
+            recorded: Mutex::default(),
+            relief: OnceLock::new(),
+        };
+        let totals = store.view()?.stored_totals()?;
+        store.gauges.lock().totals = totals;
+        if !store.pool.read_only() {
+            store.mirrors.align()?;
+        }
+        Ok(store)
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    pub fn segments(&self) -> &Segments {
+        &self.segments
+    }
+
+    pub fn mirrors(&self) -> &Mirrors {
+        &self.mirrors
+    }
+
+    pub fn on_pressure(&self, relief: Relief) {
+        let _ = self.relief.set(relief);
+    }
+
+    /// Rises with every change.
+    pub fn version(&self) -> u64 {
+        self.version.load(Relaxed)
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.gauges.lock().totals
+    }
+}

@@ -1,0 +1,282 @@
+//! Opens a pool: finds its disks, refuses what does not belong, and picks the label that counts.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::inspect::{Inspection, Look, Seen, inspect_all};
+use super::label::{DiskId, Label, Lineage, PoolId, Role};
+use super::member::Member;
+use super::{Mode, Options, Pool, Seat, State, list_paths, missing_paths, quorum};
+use crate::disk::Host;
+use crate::error::{Error, Result};
+use crate::text::show;
+
+const RETRY: Duration = Duration::from_millis(100);
+
+/// The disks found, and the newest label on them.
+struct Assembly {
+    seen: Vec<Seen>,
+    label: Label,
+}
+
+impl Pool {
+    /// Writes nothing unless every check has passed.
+    pub fn open(host: &Arc<dyn Host>, options: &Options) -> Result<Arc<Self>> {
+        let began = Instant::now();
+        let (assembly, members) = loop {
+            let attempt =
+                Assembly::find(host, options).and_then(|assembly| Ok((assembly.lock(host, options)?, assembly)));
+            let patience = match &attempt {
+                Ok((members, assembly)) if assembly.label.voters().iter().all(|id| members.contains_key(id)) => {
+                    Duration::ZERO
+                }
+                Err(error) if error.errno() == libc::EBUSY => options.wait_for_lock,
+                Err(error) if error.errno() != libc::ENODEV => Duration::ZERO,
+                _ => options.wait_for_disks,
+            };
+            if began.elapsed() >= patience {
+                let (members, assembly) = attempt?;
+                break (assembly, members);
+            }
+            drop(attempt);
+            std::thread::sleep(RETRY);
+        };
+
+        let mut warnings = assembly.bystanders(options);
+        let mut label = assembly.label.clone();
+        let present = |id| members.contains_key(&id);
+        let read_only = !may_open_for_writing(&mut label, options.mode, present, &mut warnings)?;
+        let placed = assembly.with_current_paths(label.clone(), &members, options);
+
+        let mut seats: BTreeMap<_, _> = label.members.iter().map(|entry| (entry.id, Seat::default())).collect();
+        for (id, seat) in &mut seats {
+            match members.get(id) {
+                Some(member) => seat.admit(member.clone()),
+                None => (seat.out_since, seat.note) = (Some(Instant::now()), assembly.why_absent(&placed, *id)),
+            }
+        }
+        let pool = Arc::new(Self {
+            host: host.clone(),
+            options: options.clone(),
+            read_only,
+            state: RwLock::new(State { label: Arc::new(placed.clone()), seats, warnings }),
+            proposal: Mutex::new(None),
+            probes: Mutex::default(),
+            scouts: Mutex::default(),
+        });
+        drop(assembly);
+        if !read_only {
+            pool.establish(label, placed)?;
+            pool.add_given_spares();
+        }
+        Ok(pool)
+    }
+
+    /// A spare that cannot be added must not keep the data from being mounted.
+    fn add_given_spares(&self) {
+        for spare in &self.options.spares {
+            if self.label().members.iter().all(|entry| entry.path != *spare)
+                && let Err(error) = self.add(std::slice::from_ref(spare), Role::Spare)
+            {
+                self.state.write().warnings.push(format!("the spare was not added: {error}"));
+            }
+        }
+    }
+}
+
+/// Also turns `label` into a new history if the operator forces a minority.
+fn may_open_for_writing(
+    label: &mut Label,
+    mode: Mode,
+    present: impl Fn(DiskId) -> bool,
+    warnings: &mut Vec<String>,
+) -> Result<bool> {
+    let here = label.members.iter().filter(|entry| entry.role != Role::Spare && present(entry.id)).count();
+    let missing = missing_paths(label, &present);
+    let refuse = |why: String| {
+        Error::new(
+            libc::ENODEV,
+            format!("{why}; missing: {missing}. Bring them back, or save what is left with `pbfs extract`"),
+        )
+    };
+    if mode == Mode::Salvage {
+        return Ok(false);
+    }
+    if here < label.code.k() {
+        return Err(refuse(format!("too few disks: {here} are here, and {} needs {}", label.code, label.code.k())));
+    }
+    if !label.mirrors.is_empty() && !label.mirrors.iter().any(|&id| present(id)) {
+        return Err(refuse("none of the disks with current metadata is here".into()));
+    }
+    if mode == Mode::ReadOnly {
+        return Ok(false);
+    }
+    if mode == Mode::Force && !quorum::may_write(label, &present) {
+        label.voters().into_iter().filter(|&id| !present(id)).for_each(|id| label.set_role(id, Role::Out));
+        label.outgoing.clear();
+        label.lineage = Lineage { id: fastrand::u64(1..), parent: label.lineage.id, forked_at: label.epoch };
+        label.epoch += 1;
+    }
+    let writes = quorum::may_write(label, &present);
+    if !writes {
+        warnings.push(format!(
+            "mounted read-only, since too few disks are here to write safely; bring back {missing} and mount again, \
+             or mount with --force if they are gone for good"
+        ));
+    }
+    Ok(writes)
+}
+
+fn inspections(seen: &[Seen]) -> impl Iterator<Item = &Inspection> {
+    seen.iter().filter_map(|seen| seen.outcome.as_ref().ok())
+}
+
+impl Assembly {
+    fn find(host: &Arc<dyn Host>, options: &Options) -> Result<Self> {
+        let mut seen = inspect_all(host, &[&options.disks[..], &options.spares[..]].concat(), options.deadline)?;
+        let pool = most_common_pool(&seen);
+        inspections(&seen).try_for_each(|found| found.refuse_stranger(pool))?;
+        let mut label = newest_label(&seen)?;
+
+        // Members added since the command line was written are looked for where they were last seen.
+        // Not so if the pool has moved: it may be a copy, and those would be the original's disks.
+        let at_home = |found: &Inspection| {
+            found.identity().and_then(|disk| label.entry(disk.id)).is_none_or(|entry| entry.path == found.path())
+        };
+        if inspections(&seen).all(at_home) {
+            let unseen = label.members.iter().filter(|entry| {
+                !entry.path.as_os_str().is_empty() && seen.iter().all(|seen| seen.path() != entry.path)
+            });
+            let looks: Vec<_> =
+                unseen.map(|entry| (entry.id, Look::start(host, &entry.path, options.deadline))).collect();
+            for (id, look) in looks {
+                let extra = look.wait()?;
+                let identity = extra.outcome.as_ref().ok().and_then(Inspection::identity);
+                if identity.is_some_and(|disk| (disk.pool, disk.id) == (label.pool, id)) {
+                    seen.push(extra);
+                }
+            }
+            label = newest_label(&seen)?;
+        }
+        Ok(Self { seen, label })
+    }
+
+    /// Takes the locks. A few disks may be held by the stuck threads of a daemon that has gone; if
+    /// the rest can write, that daemon cannot, and those disks count as missing.
+    fn lock(&self, host: &Arc<dyn Host>, options: &Options) -> Result<BTreeMap<DiskId, Member>> {
+        let (mut members, mut busy) = (Vec::new(), Vec::new());
+        for found in inspections(&self.seen) {
+            let Some(disk) = found.identity().filter(|disk| self.label.entry(disk.id).is_some()) else { continue };
+            match found.lock() {
+                Ok(()) => members.push(Member::new(self.label.pool, disk.id, found, &members)),
+                Err(error) if error.errno() == libc::EBUSY => busy.push(found.path()),
+                Err(error) => log::warn!("{error}"),
+            }
+        }
+        let members: BTreeMap<_, _> = members.into_iter().map(|member| (member.id(), member)).collect();
+        if !busy.is_empty() && !quorum::may_write(&self.label, |id| members.contains_key(&id)) {
+            let message =
+                format!("the pool is in use: another pbfs process holds {}; unmount it first", list_paths(busy));
+            return Err(Error::new(libc::EBUSY, message));
+        }
+        // The labels were read before the locks were held, when a closing daemon could change them.
+        let again = members.values().map(|member| Look::start(host, member.drive().path(), options.deadline));
+        let again = again.collect::<Vec<_>>().into_iter().map(Look::wait).collect::<Result<Vec<_>>>()?;
+        if newest_label(&again).is_ok_and(|label| label.epoch > self.label.epoch) {
+            return Err(Error::new(libc::EBUSY, "the pool was in use a moment ago; try again"));
+        }
+        Ok(members)
+    }
+
+    /// Records where the members are now. Paths that were given and hold no member go to the missing
+    /// members, which is where their replacements are then looked for.
+    fn with_current_paths(&self, mut label: Label, members: &BTreeMap<DiskId, Member>, options: &Options) -> Label {
+        let moved = members
+            .values()
+            .any(|member| label.entry(member.id()).is_some_and(|entry| entry.path != member.drive().path()));
+        let unused = |path: &Path| members.values().all(|member| member.drive().path() != path);
+        let mut vacant: Vec<&PathBuf> = options.disks.iter().filter(|path| unused(path)).collect();
+        let mut homeless = Vec::new();
+        for entry in &mut label.members {
+            if let Some(member) = members.get(&entry.id) {
+                (entry.path, entry.mount_point) =
+                    (member.drive().path().to_owned(), member.place().mount_point.clone());
+            } else if let Some(index) = vacant.iter().position(|&path| *path == entry.path) {
+                vacant.remove(index);
+            } else if moved || entry.path.as_os_str().is_empty() {
+                homeless.push(entry);
+            }
+        }
+        // With different mount points, a wrong guess could pass a bare mount point off as a fresh disk.
+        let alike = homeless.iter().all(|entry| entry.mount_point == homeless[0].mount_point);
+        let mut vacant = vacant.into_iter().filter(|_| alike);
+        for entry in homeless {
+            entry.path =
+                if entry.role == Role::Active { vacant.next().cloned().unwrap_or_default() } else { PathBuf::new() };
+        }
+        label
+    }
+
+    fn why_absent(&self, label: &Label, id: DiskId) -> Option<String> {
+        let seen = self.seen.iter().find(|seen| label.entry(id).is_some_and(|entry| entry.path == seen.path()))?;
+        seen.outcome.as_ref().err().filter(|error| error.kind() != ErrorKind::NotFound).map(ToString::to_string)
+    }
+
+    /// Warnings about directories that were given as disks and play no part.
+    fn bystanders(&self, options: &Options) -> Vec<String> {
+        let is_member = |found: &Inspection| found.identity().is_some_and(|disk| self.label.entry(disk.id).is_some());
+        let all_here = self
+            .label
+            .voters()
+            .iter()
+            .all(|&id| inspections(&self.seen).any(|found| found.identity().is_some_and(|disk| disk.id == id)));
+        inspections(&self.seen)
+            .filter(|found| !is_member(found) && options.disks.iter().any(|path| path == found.path()))
+            .filter(|found| all_here || found.identity().is_some_and(|disk| disk.files > 0))
+            .map(|found| {
+                format!("{} is not a member of the pool and is left alone; `pbfs add` takes it in", show(found.path()))
+            })
+            .collect()
+    }
+}
+
+fn most_common_pool(seen: &[Seen]) -> Option<PoolId> {
+    let mut counts = HashMap::new();
+    inspections(seen).filter_map(Inspection::identity).for_each(|disk| *counts.entry(disk.pool).or_insert(0) += 1);
+    counts.into_iter().max_by_key(|&(pool, count)| (count, pool)).map(|(pool, _)| pool)
+}
+
+fn newest_label(seen: &[Seen]) -> Result<Label> {
+    let disks: Vec<_> = inspections(seen).filter_map(|found| Some((found.path(), found.identity()?))).collect();
+    for (index, (path, disk)) in disks.iter().enumerate() {
+        if let Some((other, _)) = disks[..index].iter().find(|(_, other)| other.id == disk.id) {
+            let (other, path) = (show(other), show(path));
+            return Err(Error::refused(format!("{other} and {path} are copies of the same disk; leave out the copy")));
+        }
+    }
+    let (paths, labels): (Vec<_>, Vec<_>) =
+        disks.iter().filter_map(|(path, disk)| Some((*path, disk.label.as_ref()?))).unzip();
+    if labels.is_empty() {
+        let trouble = seen.iter().filter_map(|seen| Some((seen.path(), seen.outcome.as_ref().err()?)));
+        let mut trouble = trouble.filter(|(_, error)| error.kind() != ErrorKind::NotFound);
+        let hint = trouble
+            .next()
+            .map_or("check that the disks are mounted".into(), |(path, error)| format!("{}: {error}", show(path)));
+        return Err(Error::new(
+            libc::ENODEV,
+            format!("no pool found in {}; {hint}", list_paths(seen.iter().map(Seen::path))),
+        ));
+    }
+    quorum::newest(&labels).map(|index| labels[index].clone()).map_err(|(a, b)| {
+        Error::refused(format!(
+            "{} and {} have taken different writes since a forced mount; give only the disks of the history to keep",
+            show(paths[a]),
+            show(paths[b])
+        ))
+    })
+}

@@ -1,0 +1,203 @@
+//! Looks at what lies at a path, without writing to it.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::label::{DiskId, Label, MAX_LABEL, PoolId};
+use super::member::{LABEL, home_name, label_names, parse_home};
+use crate::disk::{self, Disk, Drive, Host, Lane, Pending, Place, Space};
+use crate::error::{Error, Result};
+use crate::text::show;
+
+pub(super) enum Contents {
+    Empty,
+    /// Somebody's files; this is one of them.
+    Foreign(String),
+    /// A label from a newer release.
+    Newer(Error),
+    Disk(Box<Identity>),
+}
+
+pub(super) struct Identity {
+    pub pool: PoolId,
+    pub id: DiskId,
+    /// The newer of its two copies, unless both are damaged.
+    pub label: Option<Label>,
+    /// Whether both label files exist. If not, somebody may be in the middle of emptying it.
+    pub complete: bool,
+    /// How many files it holds besides labels; counted only up to the first if it is complete.
+    pub files: usize,
+}
+
+pub(super) struct Inspection {
+    pub drive: Arc<Drive>,
+    pub place: Place,
+    pub space: Space,
+    pub contents: Contents,
+}
+
+impl Inspection {
+    pub fn path(&self) -> &Path {
+        self.drive.path()
+    }
+
+    pub fn identity(&self) -> Option<&Identity> {
+        match &self.contents {
+            Contents::Disk(identity) => Some(identity),
+            _ => None,
+        }
+    }
+
+    /// Claims the disk for this process.
+    pub fn lock(&self) -> Result<()> {
+        self.drive.submit(Lane::Probe, |disk| disk.lock()).wait().map_err(|error| match error.kind() {
+            ErrorKind::WouldBlock => {
+                Error::new(libc::EBUSY, format!("{} is in use by another pbfs process", show(self.path())))
+            }
+            _ => Error::from(error).context(format!("cannot lock {}", show(self.path()))),
+        })
+    }
+
+    /// Why this cannot be a disk of `pool`, if it cannot.
+    pub fn refuse_stranger(&self, pool: Option<PoolId>) -> Result<()> {
+        let path = show(self.path());
+        match &self.contents {
+            Contents::Foreign(name) => Err(Error::refused(format!(
+                "{path} holds files that are not pbfs's, such as \"{name}\"; give an empty directory"
+            ))),
+            Contents::Newer(error) => Err(error.clone().context(path)),
+            Contents::Disk(identity) if Some(identity.pool) != pool => Err(Error::refused(format!(
+                "{path} is a disk of another pool ({}); leave it out, or empty it to reuse it",
+                identity.pool
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// An inspection under way.
+pub(super) struct Look {
+    drive: Arc<Drive>,
+    result: Pending<(Place, Space, Contents)>,
+}
+
+impl Look {
+    pub fn start(host: &Arc<dyn Host>, path: &Path, deadline: Duration) -> Self {
+        let drive = Drive::new(host, path, deadline);
+        let result = drive.submit(Lane::Probe, |disk| Ok((disk.place()?, disk.space()?, contents(disk)?)));
+        Self { drive, result }
+    }
+
+    /// `None` while the disk has not answered.
+    pub fn poll(&self, patience: Duration) -> Option<io::Result<Inspection>> {
+        let result = self.result.wait_for(patience)?;
+        Some(result.map(|(place, space, contents)| Inspection { drive: self.drive.clone(), place, space, contents }))
+    }
+
+    pub fn drive(&self) -> &Arc<Drive> {
+        &self.drive
+    }
+
+    pub fn wait(self) -> Result<Seen> {
+        let outcome = loop {
+            if let Some(outcome) = self.poll(Duration::from_millis(100)) {
+                break outcome;
+            }
+        };
+        let held = Held(self.drive);
+        match outcome {
+            Err(error) if disk::is_shortage(&error) => Err(Error::from(error).context(show(held.0.path()))),
+            outcome => Ok(Seen { outcome, held }),
+        }
+    }
+}
+
+/// Closes a drive unless a member has taken it over.
+pub(super) struct Held(pub Arc<Drive>);
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        if !self.0.claimed() {
+            self.0.close();
+        }
+    }
+}
+
+/// A path and what was there.
+pub(super) struct Seen {
+    pub outcome: io::Result<Inspection>,
+    held: Held,
+}
+
+impl Seen {
+    pub fn path(&self) -> &Path {
+        self.held.0.path()
+    }
+
+    /// The inspection of a directory that has to be usable.
+    pub fn require(&self) -> Result<&Inspection> {
+        self.outcome.as_ref().map_err(|error| {
+            Error::refused(format!(
+                "cannot use {} as a disk: {error}; give a directory that you can write to",
+                show(self.path())
+            ))
+        })
+    }
+}
+
+/// Inspects all paths at once, and refuses a directory that is named twice.
+pub(super) fn inspect_all(host: &Arc<dyn Host>, paths: &[PathBuf], deadline: Duration) -> Result<Vec<Seen>> {
+    let looks: Vec<_> = paths.iter().map(|path| Look::start(host, path, deadline)).collect();
+    let seen = looks.into_iter().map(Look::wait).collect::<Vec<_>>().into_iter().collect::<Result<Vec<_>>>()?;
+    let place = |seen: &Seen| seen.outcome.as_ref().ok().map(|found| (found.place.device, found.place.inode));
+    for (index, a) in seen.iter().enumerate() {
+        if let Some(b) =
+            seen[..index].iter().find(|b| b.path() == a.path() || (place(a).is_some() && place(a) == place(b)))
+        {
+            let (a, b) = (show(a.path()), show(b.path()));
+            let what =
+                if a == b { format!("{a} is given twice") } else { format!("{b} and {a} are the same directory") };
+            return Err(Error::refused(format!("{what}; name each disk once")));
+        }
+    }
+    Ok(seen)
+}
+
+fn contents(disk: &dyn Disk) -> io::Result<Contents> {
+    let mut names = disk.list("")?;
+    names.retain(|name| name != "lost+found");
+    names.sort();
+    let homes: Vec<_> = names.iter().filter_map(|name| parse_home(name)).collect();
+    let inner = homes.iter().map(|&(pool, id)| label_names(&home_name(pool, id))[0].clone());
+    let (mut labels, mut label_files) = (Vec::new(), 0);
+    for name in inner.chain([LABEL.to_owned()]) {
+        let read = disk::read_file(disk, &name, MAX_LABEL);
+        label_files += usize::from(!read.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound));
+        match read.map(|bytes| Label::decode(&bytes)) {
+            Ok(Ok(label)) => labels.extend(label),
+            Ok(Err(newer)) => return Ok(Contents::Newer(newer)),
+            Err(error) if disk::is_shortage(&error) || error.kind() == ErrorKind::PermissionDenied => {
+                return Err(error);
+            }
+            Err(_) => {}
+        }
+    }
+    let (pool, id) = match (&homes[..], labels.last()) {
+        (&[home], _) => home,
+        (_, Some((id, label))) => (label.pool, *id),
+        (_, None) => return Ok(names.into_iter().next().map_or(Contents::Empty, Contents::Foreign)),
+    };
+    labels.retain(|(disk, label)| (label.pool, *disk) == (pool, id));
+    let label = labels.into_iter().map(|(_, label)| label).max_by_key(|label| label.epoch);
+    let complete = label_files >= 2;
+    let files = count_files(disk, &home_name(pool, id), if complete { 0 } else { 2 });
+    Ok(Contents::Disk(Box::new(Identity { pool, id, label, complete, files })))
+}
+
+fn count_files(disk: &dyn Disk, dir: &str, depth: usize) -> usize {
+    let names = disk.list(dir).unwrap_or_default();
+    let below = |name: &String| if depth > 0 { count_files(disk, &format!("{dir}/{name}"), depth - 1) } else { 0 };
+    names.iter().filter(|&name| name != LABEL).map(|name| 1 + below(name)).sum()
+}

@@ -1,0 +1,203 @@
+//! The label: what every disk says about itself and its pool.
+
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use bytes::{Buf, BufMut};
+
+use crate::code::Params;
+use crate::error::{Error, Result};
+use crate::{text, wire};
+
+/// The magic, the frame, and the version at the start of the body are the same in every format.
+const MAGIC: &[u8; 8] = b"pbfslabl";
+const FORMAT_VERSION: u32 = 1;
+/// No feature flag is defined yet; a pool with one set needs a newer release.
+const KNOWN_FEATURES: u64 = 0;
+pub const MAX_LABEL: usize = 4 << 20;
+pub const SHARD_SIZES: RangeInclusive<u32> = 4 << 10..=64 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PoolId(pub u128);
+
+/// Random and never zero. A disk that replaces another gets a new one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DiskId(pub u32);
+
+impl DiskId {
+    /// Where a shard is that has not been written anywhere.
+    pub const NONE: Self = Self(0);
+}
+
+impl fmt::Display for PoolId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl fmt::Display for DiskId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}", self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Takes new data, and counts towards the majority.
+    Active,
+    /// Gone for so long that the others carry its share. Active again once it is back.
+    Out,
+    /// Removed or replaced. It is read until no segment needs it, then dropped.
+    Leaving,
+    Spare,
+}
+
+const ROLES: [Role; 4] = [Role::Active, Role::Out, Role::Leaving, Role::Spare];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub id: DiskId,
+    pub role: Role,
+    /// Where it was last seen; empty if the pool has moved since.
+    pub path: PathBuf,
+    /// What `path` lay under at that time, which tells a fresh disk from a bare mount point.
+    pub mount_point: PathBuf,
+}
+
+impl Entry {
+    pub fn name(&self) -> String {
+        if self.path.as_os_str().is_empty() { format!("disk {}", self.id) } else { text::show(&self.path) }
+    }
+}
+
+/// Tells apart the histories that forcing a minority to take writes can create.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Lineage {
+    pub id: u64,
+    pub parent: u64,
+    /// The parent's last epoch that this history shares.
+    pub forked_at: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub pool: PoolId,
+    /// Rises with every change, and at every mount that writes.
+    pub epoch: u64,
+    pub lineage: Lineage,
+    /// The code of new segments.
+    pub code: Params,
+    pub shard_size: u32,
+    pub members: Vec<Entry>,
+    /// While the voters change: the old ones, whose majority is needed as well.
+    pub outgoing: Vec<DiskId>,
+    /// The disks that hold every acknowledged commit. Empty until the metadata is first written.
+    pub mirrors: Vec<DiskId>,
+}
+
+impl Label {
+    pub fn voters(&self) -> Vec<DiskId> {
+        self.members.iter().filter(|entry| entry.role == Role::Active).map(|entry| entry.id).collect()
+    }
+
+    pub fn entry(&self, id: DiskId) -> Option<&Entry> {
+        self.members.iter().find(|entry| entry.id == id)
+    }
+
+    pub fn set_role(&mut self, id: DiskId, role: Role) {
+        self.members.iter_mut().filter(|entry| entry.id == id).for_each(|entry| entry.role = role);
+    }
+
+    /// Whether a disk that carries `other` has taken no write that this label's history lacks.
+    pub fn descends_from(&self, other: &Self) -> bool {
+        if self.lineage.id == other.lineage.id {
+            other.epoch <= self.epoch
+        } else {
+            self.lineage.parent == other.lineage.id && other.epoch <= self.lineage.forked_at
+        }
+    }
+
+    pub fn encode(&self, disk: DiskId) -> Vec<u8> {
+        let mut out = Vec::new();
+        out.put_u32(FORMAT_VERSION);
+        out.put_u64(KNOWN_FEATURES);
+        out.put_u128(self.pool.0);
+        out.put_u32(disk.0);
+        [self.epoch, self.lineage.id, self.lineage.parent, self.lineage.forked_at]
+            .into_iter()
+            .for_each(|field| out.put_u64(field));
+        wire::put_params(&mut out, self.code);
+        out.put_u32(self.shard_size);
+        out.put_u16(self.members.len() as u16);
+        for entry in &self.members {
+            out.put_u32(entry.id.0);
+            out.put_u8(entry.role as u8);
+            wire::put_blob(&mut out, entry.path.as_os_str().as_bytes());
+            wire::put_blob(&mut out, entry.mount_point.as_os_str().as_bytes());
+        }
+        for ids in [&self.outgoing, &self.mirrors] {
+            out.put_u16(ids.len() as u16);
+            ids.iter().for_each(|id| out.put_u32(id.0));
+        }
+        wire::frame(MAGIC, 0, &out)
+    }
+
+    /// `None` if the bytes are damaged; an error if they are whole but from a newer release.
+    pub fn decode(bytes: &[u8]) -> Result<Option<(DiskId, Self)>> {
+        let Some(mut body) = wire::unframe(MAGIC, 0, bytes) else { return Ok(None) };
+        let newer = |what: String| {
+            Error::new(libc::ENOTSUP, format!("the pool has {what}, which this release cannot read; upgrade pbfs"))
+        };
+        if let Ok(version) = body.try_get_u32()
+            && version != FORMAT_VERSION
+        {
+            return Err(newer(format!("format version {version}")));
+        }
+        if let Ok(features) = body.try_get_u64()
+            && features != KNOWN_FEATURES
+        {
+            return Err(newer(format!("feature flags {features:#x}")));
+        }
+        Ok(Self::parse(&mut body).ok().filter(|(_, label)| label.is_sound()))
+    }
+
+    fn parse(body: &mut &[u8]) -> Result<(DiskId, Self)> {
+        fn path(body: &mut &[u8]) -> Result<PathBuf> {
+            Ok(OsStr::from_bytes(wire::get_blob(body)?).into())
+        }
+        fn entry(body: &mut &[u8]) -> Result<Entry> {
+            let id = DiskId(body.try_get_u32()?);
+            let role = *ROLES.get(usize::from(body.try_get_u8()?)).ok_or_else(|| Error::malformed("label"))?;
+            Ok(Entry { id, role, path: path(body)?, mount_point: path(body)? })
+        }
+        fn ids(body: &mut &[u8]) -> Result<Vec<DiskId>> {
+            (0..body.try_get_u16()?).map(|_| Ok(DiskId(body.try_get_u32()?))).collect()
+        }
+        let (pool, disk) = (PoolId(body.try_get_u128()?), DiskId(body.try_get_u32()?));
+        let label = Self {
+            pool,
+            epoch: body.try_get_u64()?,
+            lineage: Lineage { id: body.try_get_u64()?, parent: body.try_get_u64()?, forked_at: body.try_get_u64()? },
+            code: wire::get_params(body)?,
+            shard_size: body.try_get_u32()?,
+            members: (0..body.try_get_u16()?).map(|_| entry(body)).collect::<Result<_>>()?,
+            outgoing: ids(body)?,
+            mirrors: ids(body)?,
+        };
+        Ok((disk, label))
+    }
+
+    fn is_sound(&self) -> bool {
+        let ids: BTreeSet<_> = self.members.iter().map(|entry| entry.id).collect();
+        ids.len() == self.members.len()
+            && !ids.contains(&DiskId::NONE)
+            && !self.voters().is_empty()
+            && self.mirrors.iter().all(|id| ids.contains(id))
+            && SHARD_SIZES.contains(&self.shard_size)
+            && self.epoch < u64::from(u32::MAX)
+    }
+}

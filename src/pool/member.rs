@@ -1,0 +1,195 @@
+//! A member whose disk is there: the handle through which the layers above reach it.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use super::label::{DiskId, Label, PoolId};
+use crate::disk::{self, Disk, Drive, Lane, Pending, Place, Space};
+use crate::error::Error;
+use crate::text::show;
+
+pub(super) const LABEL: &str = "label";
+const RESERVE: &str = "reserve";
+
+/// The directory that holds everything of a member but its first label. Its name identifies the
+/// disk even when both labels are damaged.
+pub(super) fn home_name(pool: PoolId, disk: DiskId) -> String {
+    format!("pbfs-{pool}-{disk}")
+}
+
+pub(super) fn parse_home(name: &str) -> Option<(PoolId, DiskId)> {
+    let (pool, disk) = name.strip_prefix("pbfs-")?.split_once('-')?;
+    let ids = (PoolId(u128::from_str_radix(pool, 16).ok()?), DiskId(u32::from_str_radix(disk, 16).ok()?));
+    (home_name(ids.0, ids.1) == name).then_some(ids)
+}
+
+/// The inner copy comes first: writing it fails on an emptied disk, which so stays empty.
+pub(super) fn label_names(home: &str) -> [String; 2] {
+    [format!("{home}/{LABEL}"), LABEL.to_owned()]
+}
+
+#[derive(Clone)]
+pub struct Member(Arc<Inner>);
+
+struct Inner {
+    id: DiskId,
+    home: String,
+    drive: Arc<Drive>,
+    place: Place,
+    /// Shared by the members on one filesystem.
+    space: Arc<Mutex<Space>>,
+    /// The size of the reserve file.
+    reserve: AtomicU64,
+}
+
+impl Member {
+    pub(super) fn new(pool: PoolId, id: DiskId, seen: &super::inspect::Inspection, others: &[Member]) -> Self {
+        let neighbour = others.iter().find(|other| other.place().device == seen.place.device);
+        let space = neighbour.map_or_else(Arc::default, |other| other.0.space.clone());
+        *space.lock() = seen.space;
+        let (drive, place) = (seen.drive.clone(), seen.place.clone());
+        Self(Arc::new(Inner { id, home: home_name(pool, id), drive, place, space, reserve: AtomicU64::new(0) }))
+    }
+
+    pub fn id(&self) -> DiskId {
+        self.0.id
+    }
+
+    pub fn drive(&self) -> &Arc<Drive> {
+        &self.0.drive
+    }
+
+    pub(super) fn place(&self) -> &Place {
+        &self.0.place
+    }
+
+    /// Of its filesystem, as last seen.
+    pub fn space(&self) -> Space {
+        *self.0.space.lock()
+    }
+
+    pub(super) fn reserved(&self) -> u64 {
+        self.0.reserve.load(Relaxed)
+    }
+
+    /// The name on the disk of one of this member's files.
+    pub fn file(&self, name: &str) -> String {
+        format!("{}/{name}", self.0.home)
+    }
+
+    /// Puts this disk's path on an error.
+    pub fn blame(&self, error: io::Error) -> Error {
+        let errno = if disk::is_full(&error) { libc::ENOSPC } else { libc::EIO };
+        Error::new(errno, format!("{}: {error}", show(self.drive().path())))
+    }
+
+    pub fn count_damage(&self) {
+        self.drive().counters().checksum_errors.fetch_add(1, Relaxed);
+    }
+
+    /// Submits work that changes the disk. If the disk is full, the reserve is given up and the work
+    /// runs again, so it must be safe to repeat.
+    pub fn write<T: Send + 'static>(
+        &self,
+        lane: Lane,
+        work: impl Fn(&dyn Disk) -> io::Result<T> + Send + 'static,
+    ) -> Pending<T> {
+        let member = self.clone();
+        self.drive().submit(lane, move |disk| {
+            let mut result = work(disk);
+            if result.as_ref().is_err_and(disk::is_full) && member.drop_reserve(disk) {
+                result = work(disk);
+            }
+            if lane == Lane::Bulk || result.is_err() {
+                member.measure(disk);
+            }
+            result
+        })
+    }
+
+    pub(super) fn measure(&self, disk: &dyn Disk) {
+        if let Ok(space) = disk.space() {
+            *self.0.space.lock() = space;
+        }
+    }
+
+    /// Sets space aside, so that data already accepted can be stored even if another program fills
+    /// the disk. Without `fallocate` there is no reserve.
+    pub(super) fn hold_reserve(&self, bytes: u64) {
+        if self.0.reserve.swap(bytes, Relaxed) != 0 {
+            return;
+        }
+        let (member, name) = (self.clone(), self.file(RESERVE));
+        self.drive().submit(Lane::Bulk, move |disk| {
+            let held = disk.create(&name).and_then(|()| disk.allocate(&name, bytes));
+            if held.is_err() {
+                let _ = disk.remove(&name);
+                // One byte stands for "tried", so that every write does not try again.
+                member.0.reserve.store(1, Relaxed);
+            }
+            member.measure(disk);
+            Ok(())
+        });
+    }
+
+    pub(super) fn drop_reserve(&self, disk: &dyn Disk) -> bool {
+        self.0.reserve.store(0, Relaxed);
+        disk.remove(&self.file(RESERVE)).is_ok()
+    }
+
+    pub(super) fn label_names(&self) -> [String; 2] {
+        label_names(&self.0.home)
+    }
+
+    pub(super) fn write_label(&self, label: &Label) -> Pending<()> {
+        let (names, bytes) = (self.label_names(), label.encode(self.id()));
+        self.write(Lane::Commit, move |disk| disk::write_copies(disk, &names, &bytes))
+    }
+
+    /// Makes the home directory if need be, and writes the label.
+    pub(super) fn furnish(&self, label: &Label) -> Pending<()> {
+        let (home, names, bytes) = (self.0.home.clone(), self.label_names(), label.encode(self.id()));
+        self.write(Lane::Commit, move |disk| {
+            disk::allow(ErrorKind::AlreadyExists, disk.make_dir(&home))?;
+            disk.sync_dir("")?;
+            disk::write_copies(disk, &names, &bytes)
+        })
+    }
+
+    /// A write that changes nothing, to see whether the disk takes any.
+    pub(super) fn try_writing(&self) -> Pending<()> {
+        self.write(Lane::Commit, |disk| disk::ensure_file(disk, LABEL))
+    }
+
+    /// Whether it is still at its path with its labels; also notes its free space.
+    pub(super) fn probe(&self, labels: bool) -> Pending<()> {
+        let member = self.clone();
+        self.drive().submit(Lane::Probe, move |disk| {
+            let names = if labels { member.label_names().to_vec() } else { vec![member.0.home.clone()] };
+            names.iter().try_for_each(|name| disk.probe(name))?;
+            member.measure(disk);
+            Ok(())
+        })
+    }
+}
+
+/// Deletes what pbfs keeps on a disk that no longer belongs to any pool, one directory per request
+/// so that none outlasts the deadline.
+pub(super) fn wipe(drive: &Arc<Drive>, home: &str) -> io::Result<()> {
+    fn remove_tree(drive: &Arc<Drive>, dir: &str) -> io::Result<()> {
+        let name = dir.to_owned();
+        let left = drive.submit(Lane::Bulk, move |disk| {
+            let entries = disk.list(&name)?.into_iter().map(|entry| format!("{name}/{entry}"));
+            Ok(entries.filter(|entry| disk.remove(entry).is_err()).collect::<Vec<_>>())
+        });
+        left.wait()?.iter().try_for_each(|inner| remove_tree(drive, inner))?;
+        let name = dir.to_owned();
+        drive.submit(Lane::Bulk, move |disk| disk.remove_dir(&name)).wait()
+    }
+    disk::allow(ErrorKind::NotFound, drive.submit(Lane::Bulk, |disk| disk.remove(LABEL)).wait())?;
+    disk::allow(ErrorKind::NotFound, remove_tree(drive, home))?;
+    drive.submit(Lane::Bulk, |disk| disk.sync_dir("")).wait()
+}

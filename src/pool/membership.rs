@@ -1,0 +1,274 @@
+//! Changes the label: mirrors, members and code. A change counts once a majority holds it.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::create::{clear, new_entry, prepare};
+use super::inspect::Inspection;
+use super::label::{DiskId, Entry, Label, MAX_LABEL, Role};
+use super::member::{Member, home_name, wipe};
+use super::{Pool, missing_paths, quorum};
+use crate::code::Params;
+use crate::disk::{self, Lane};
+use crate::error::{Error, Result};
+use crate::text::show;
+
+const MAX_MEMBERS: usize = 1024;
+
+impl Pool {
+    /// Starts a mount's writing. A disk that is not here may hold an unfinished label one epoch past
+    /// `found`; confirming `found` and then stepping twice leaves every such label behind.
+    pub(super) fn establish(&self, found: Label, mut placed: Label) -> Result<()> {
+        let mut proposal = self.proposal.lock();
+        self.count_votes(&found, self.present().iter().map(|member| (member.id(), member.furnish(&found))).collect())?;
+        for _ in 0..2 {
+            placed.epoch += 1;
+            *proposal = Some(placed.clone());
+            self.finish(&mut proposal)?;
+            placed = Label::clone(&self.label());
+        }
+        Ok(())
+    }
+
+    /// Fails unless the label on the disks is settled and the pool may take writes. A commit may be
+    /// acknowledged only after this, and only if every mirror that the label names holds it.
+    pub fn settle(&self) -> Result<Arc<Label>> {
+        self.check_writable()?;
+        self.finish(&mut self.proposal.lock())?;
+        Ok(self.label())
+    }
+
+    /// A proposal is never withdrawn or outbid, since some disks may hold it already.
+    fn finish(&self, proposal: &mut Option<Label>) -> Result<()> {
+        while let Some(label) = proposal.as_ref() {
+            let members = label.members.iter().filter_map(|entry| self.member(entry.id));
+            self.count_votes(label, members.map(|member| (member.id(), member.write_label(label))).collect())?;
+            self.state.write().label = Arc::new(label.clone());
+            let joint = !label.outgoing.is_empty();
+            *proposal = joint.then(|| Label { epoch: label.epoch + 1, outgoing: Vec::new(), ..label.clone() });
+        }
+        Ok(())
+    }
+
+    fn count_votes(&self, label: &Label, writes: Vec<(DiskId, disk::Pending<()>)>) -> Result<()> {
+        let (mut took, mut cause) = (BTreeSet::new(), None);
+        for (id, write) in writes {
+            match write.wait() {
+                Ok(()) => _ = took.insert(id),
+                Err(error) => cause = Some(error),
+            }
+        }
+        if quorum::carries(label, |id| took.contains(&id)) {
+            return Ok(());
+        }
+        let errno = if cause.as_ref().is_some_and(disk::is_full) { libc::ENOSPC } else { libc::EIO };
+        let cause = cause.map_or(String::new(), |error| format!(" ({error})"));
+        let failed = missing_paths(label, |id| took.contains(&id));
+        Err(Error::new(errno, format!("too few disks took the new label{cause}; check {failed}")))
+    }
+
+    pub(super) fn change(&self, edit: impl FnOnce(&mut Label) -> Result<()>) -> Result<()> {
+        self.check_writable()?;
+        let mut proposal = self.proposal.lock();
+        self.finish(&mut proposal)?;
+        let old = self.label();
+        let mut new = Label::clone(&old);
+        edit(&mut new)?;
+        if new == *old {
+            return Ok(());
+        }
+        new.epoch += 1;
+        if new.voters() != old.voters() {
+            new.outgoing = old.voters();
+        }
+        let state = self.state.read();
+        if !quorum::may_write(&new, |id| state.fault(id).is_none()) {
+            let missing = missing_paths(&new, |id| state.fault(id).is_none());
+            return Err(Error::refused(format!(
+                "the pool could not take writes after this change; first replace or remove {missing}"
+            )));
+        }
+        drop(state);
+        *proposal = Some(new);
+        self.finish(&mut proposal)
+    }
+
+    /// Every one of `mirrors` must hold every acknowledged commit.
+    pub fn set_mirrors(&self, mirrors: Vec<DiskId>) -> Result<()> {
+        self.change(|label| {
+            if !mirrors.iter().all(|&id| label.entry(id).is_some()) {
+                return Err(Error::io("a disk left the pool while it was given the metadata"));
+            }
+            label.mirrors = mirrors;
+            Ok(())
+        })
+    }
+
+    pub(super) fn check_width(code: Params, disks: usize) -> Result<()> {
+        if code.n() <= disks {
+            return Ok(());
+        }
+        Err(Error::refused(format!(
+            "{code} needs {} working disks, and there would be {disks}; add disks, or lower --data or --parity",
+            code.n()
+        )))
+    }
+
+    pub fn set_code(&self, code: Params) -> Result<()> {
+        Self::check_width(code, self.active().len())?;
+        self.change(|label| {
+            label.code = code;
+            Ok(())
+        })
+    }
+
+    /// The member that has this path or id. Of two with one path, the one that is staying.
+    pub fn find(&self, name: &Path) -> Option<DiskId> {
+        let label = self.label();
+        let by_id = |entry: &Entry| name.file_name().is_some_and(|id| *id == *entry.id.to_string());
+        let named = label.members.iter().filter(|entry| entry.path == name || by_id(entry));
+        named.min_by_key(|entry| entry.role == Role::Leaving).map(|entry| entry.id)
+    }
+
+    /// Takes in directories that are empty, new, or former members. One that is a member already is
+    /// left as it is, except that a spare or a disk being removed can be made active.
+    pub fn add(&self, paths: &[PathBuf], role: Role) -> Result<()> {
+        self.enlist(paths, role, |_| {})
+    }
+
+    /// Puts `new` in the place of `old`, which is read until it has been drained.
+    pub fn replace(&self, old: DiskId, new: &Path) -> Result<()> {
+        if self.member(old).is_some_and(|member| member.drive().path() == new) {
+            return Err(Error::refused(format!("{} cannot replace itself; give the path of the new disk", show(new))));
+        }
+        self.enlist(&[new.to_owned()], Role::Active, |label| label.set_role(old, Role::Leaving))
+    }
+
+    fn enlist(&self, paths: &[PathBuf], role: Role, also: impl FnOnce(&mut Label)) -> Result<()> {
+        self.check_writable()?;
+        let _no_scouting = self.scouts.lock();
+        let (label, present) = (self.label(), self.present());
+        let known = |path: &PathBuf| present.iter().find(|member| member.drive().path() == path).map(Member::id);
+        let fresh: Vec<_> = paths.iter().filter(|path| known(path).is_none()).cloned().collect();
+        let check = |found: &Inspection| {
+            found.refuse_stranger(Some(label.pool))?;
+            match found.identity().and_then(|disk| label.entry(disk.id)) {
+                Some(entry) => Err(Error::refused(format!(
+                    "{} is the member {}, or a copy of it; give an empty directory",
+                    show(found.path()),
+                    entry.name()
+                ))),
+                None => Ok(()),
+            }
+        };
+        let seen = prepare(&self.host, &fresh, self.options.deadline, check)?;
+        let entries = seen.iter().map(|seen| self.induct(seen.require()?, role)).collect::<Result<Vec<_>>>();
+        self.change_with_recruits(|label| {
+            label.members.extend(entries?);
+            if role == Role::Active {
+                paths.iter().filter_map(known).for_each(|id| label.set_role(id, role));
+            }
+            also(label);
+            Ok(())
+        })?;
+        self.state
+            .write()
+            .warnings
+            .retain(|warning| !paths.iter().any(|path| warning.starts_with(&format!("{} ", show(path)))));
+        Ok(())
+    }
+
+    /// Labels a locked directory and gives it a seat. It is no member until a label lists the entry.
+    pub(super) fn induct(&self, found: &Inspection, role: Role) -> Result<Entry> {
+        let label = self.label();
+        if label.members.len() >= MAX_MEMBERS {
+            return Err(Error::refused(format!("a pool has at most {MAX_MEMBERS} disks")));
+        }
+        clear(found)?;
+        let entry = new_entry(found, role, &label.members);
+        let member = Member::new(label.pool, entry.id, found, &self.present());
+        member.furnish(&label).wait().map_err(|error| member.blame(error))?;
+        self.state.write().seats.entry(entry.id).or_default().admit(member);
+        Ok(entry)
+    }
+
+    /// A change that may list inducted disks; those that end up unlisted are let go.
+    pub(super) fn change_with_recruits(&self, edit: impl FnOnce(&mut Label) -> Result<()>) -> Result<()> {
+        let result = self.change(edit);
+        self.unseat_strangers();
+        result
+    }
+
+    /// Wipes and closes the disks that neither the label nor a proposal lists.
+    fn unseat_strangers(&self) {
+        let proposal = self.proposal.lock();
+        let label = self.label();
+        let listed = |id| label.entry(id).is_some() || proposal.as_ref().is_some_and(|next| next.entry(id).is_some());
+        let mut strangers = Vec::new();
+        self.state.write().seats.retain(|&id, seat| {
+            strangers.extend(seat.member.take_if(|_| !listed(id)));
+            listed(id)
+        });
+        drop(proposal);
+        for member in strangers {
+            if member.drive().writable()
+                && let Err(error) = wipe(member.drive(), &home_name(label.pool, member.id()))
+            {
+                log::warn!("could not empty a disk that has left the pool: {}", member.blame(error));
+            }
+            member.drive().close();
+        }
+    }
+
+    /// Stops giving the member new data, so that it can be drained.
+    pub fn retire(&self, id: DiskId) -> Result<()> {
+        let staying = self.active().iter().filter(|member| member.id() != id).count();
+        self.change(|label| {
+            if label.entry(id).is_some_and(|entry| entry.role != Role::Spare) && staying < label.code.n() {
+                return Err(Error::refused(format!(
+                    "{} needs {} working disks, and {staying} would remain; use `pbfs replace`, or first `pbfs recode` \
+                     to a narrower code",
+                    label.code,
+                    label.code.n()
+                )));
+            }
+            label.set_role(id, Role::Leaving);
+            Ok(())
+        })
+    }
+
+    /// Drops and empties a leaving member. A durable commit must show that no segment needs it.
+    pub fn dismiss(&self, id: DiskId) -> Result<()> {
+        let _no_scouting = self.scouts.lock();
+        self.change_with_recruits(|label| {
+            let mirror = label.mirrors.contains(&id);
+            label.members.retain(|entry| entry.id != id || entry.role != Role::Leaving || mirror);
+            Ok(())
+        })
+    }
+
+    /// Rewrites the labels that differ from the current one. Returns how many were wrong, and how
+    /// many of those are right now.
+    pub fn scrub_labels(&self) -> Result<(u64, u64)> {
+        self.check_writable()?;
+        let mut proposal = self.proposal.lock();
+        self.finish(&mut proposal)?;
+        let label = self.label();
+        let (mut damaged, mut healed) = (0, 0);
+        for member in self.present().iter().filter(|member| member.drive().writable()) {
+            let (names, expected) = (member.label_names(), label.encode(member.id()));
+            let check = member.drive().submit(Lane::Scan, move |disk| {
+                Ok(names
+                    .iter()
+                    .all(|name| disk::read_file(disk, name, MAX_LABEL).is_ok_and(|bytes| bytes.starts_with(&expected))))
+            });
+            if check.wait().is_ok_and(|right| !right) {
+                member.count_damage();
+                damaged += 1;
+                healed += u64::from(member.write_label(&label).wait().is_ok());
+            }
+        }
+        Ok((damaged, healed))
+    }
+}

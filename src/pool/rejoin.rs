@@ -1,0 +1,250 @@
+//! Fills the seats of lost disks: with the same disk, an empty directory at its path, a spare, or
+//! else by letting the others carry its share.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use super::inspect::{Contents, Held, Inspection, Look};
+use super::label::{DiskId, Entry, Role};
+use super::member::Member;
+use super::{Pool, Standing};
+use crate::disk::Fault;
+use crate::error::Result;
+use crate::text::show;
+
+const PATIENCE: Duration = Duration::from_millis(200);
+/// The wait before a disk is taken back doubles with each failure, up to this many times.
+const MAX_DOUBLINGS: u32 = 6;
+
+#[derive(Default)]
+pub(super) struct Scouts(BTreeMap<PathBuf, Scout>);
+
+/// Watches one path where a disk may turn up.
+#[derive(Default)]
+struct Scout {
+    /// A look that has not been answered. No second one starts while it hangs.
+    look: Option<(Look, Held)>,
+    /// The directory and file count seen last, and since when they have been the same.
+    steady: Option<((u64, u64, usize), Instant)>,
+}
+
+impl Scout {
+    fn has_settled(&mut self, found: &Inspection, settle: Duration) -> bool {
+        let now = (found.place.device, found.place.inode, found.identity().map_or(0, |disk| 1 + disk.files));
+        self.steady.take_if(|(before, _)| *before != now);
+        self.steady.get_or_insert((now, Instant::now())).1.elapsed() >= settle
+    }
+}
+
+impl Pool {
+    /// Takes back or replaces the members that are out of service. With `hurry`, the operator has
+    /// asked, so neither the grace period nor a flapping disk's penalty is waited for. Returns
+    /// whether a directory is about to be taken in, once it has stayed unchanged for long enough.
+    pub fn rejoin(&self, hurry: bool) -> Result<bool> {
+        let mut scouts = self.scouts.lock();
+        for standing in self.roster().iter().filter(|standing| standing.fault.is_some_and(Fault::readable)) {
+            self.revive(standing.id, hurry);
+        }
+
+        let (label, present) = (self.label(), self.present());
+        let absent: Vec<_> = label.members.iter().filter(|entry| self.member(entry.id).is_none()).collect();
+        let paths =
+            absent.iter().map(|entry| &entry.path).chain(self.options.disks.iter().filter(|_| !absent.is_empty()));
+        let vacant = |path: &&PathBuf| {
+            !path.as_os_str().is_empty() && present.iter().all(|member| member.drive().path() != *path)
+        };
+        let paths: BTreeSet<_> = paths.filter(vacant).collect();
+        scouts.0.retain(|path, _| paths.contains(path));
+        for &path in &paths {
+            scouts.0.entry(path.clone()).or_default().look.get_or_insert_with(|| {
+                let look = Look::start(&self.host, path, self.options.deadline);
+                let held = Held(look.drive().clone());
+                (look, held)
+            });
+        }
+
+        let until = Instant::now() + PATIENCE;
+        let (mut settling, mut fresh) = (false, Vec::new());
+        for (path, scout) in &mut scouts.0 {
+            let Some((look, _)) = &scout.look else { continue };
+            let outcome = look.poll(until.saturating_duration_since(Instant::now()));
+            if outcome.is_none() || (!look.drive().readable() && look.drive().busy()) {
+                continue;
+            }
+            let held = scout.look.take();
+            let here =
+                absent.iter().filter(|entry| entry.path == *path).min_by_key(|entry| entry.role == Role::Leaving);
+            let Some(Ok(found)) = outcome else {
+                scout.steady = None;
+                here.inspect(|entry| self.note(entry.id, None));
+                continue;
+            };
+            let settled = scout.has_settled(&found, self.options.settle);
+            let returning = found
+                .identity()
+                .filter(|disk| disk.pool == label.pool && absent.iter().any(|entry| entry.id == disk.id));
+            match (returning, here) {
+                (Some(disk), _) if disk.complete || settled => self.readmit(disk.id, &found, hurry),
+                (Some(_), _) => settling = true,
+                (None, Some(entry)) if entry.role != Role::Leaving => match self.why_not_fresh(entry, &found) {
+                    Some(reason) => self.note(entry.id, Some(reason)),
+                    None if self.check_writable().is_err() => {}
+                    None if settled => fresh.push((*entry, found, held)),
+                    None => settling = true,
+                },
+                (None, _) => {}
+            }
+        }
+        if self.check_writable().is_ok() {
+            self.adopt(&fresh.iter().map(|(entry, found, _)| (*entry, found)).collect::<Vec<_>>())?;
+            self.reassign_roles(hurry && !settling)?;
+        }
+        Ok(settling)
+    }
+
+    fn note(&self, id: DiskId, note: Option<String>) {
+        if let Some(seat) = self.state.write().seats.get_mut(&id) {
+            seat.note = note;
+        }
+    }
+
+    /// A disk that has just failed for the first time may come back at once.
+    fn has_served_penalty(&self, id: DiskId, hurry: bool) -> bool {
+        let state = self.state.read();
+        let Some((seat, since)) = state.seats.get(&id).and_then(|seat| Some((seat, seat.out_since?))) else {
+            return false;
+        };
+        let penalty = self.options.settle * ((1 << seat.strikes.saturating_sub(1).min(MAX_DOUBLINGS)) - 1);
+        // A pool that cannot work without the disk has nothing to lose by trying it.
+        let needed = seat.fault() == Some(Fault::Missing)
+            && !super::quorum::may_write(&state.label, |id| state.fault(id).is_none());
+        hurry || needed || since.elapsed() >= penalty
+    }
+
+    /// Tries whether a disk that refused writes takes them again.
+    fn revive(&self, id: DiskId, hurry: bool) {
+        if let Some(member) = self.member(id).filter(|_| self.has_served_penalty(id, hurry)) {
+            member.drive().revive();
+            self.seat(member);
+        }
+    }
+
+    fn readmit(&self, id: DiskId, found: &Inspection, hurry: bool) {
+        let label = self.proposal.lock().clone().unwrap_or_else(|| super::Label::clone(&self.label()));
+        let theirs = found.identity().and_then(|disk| disk.label.as_ref());
+        if !self.read_only && theirs.is_some_and(|theirs| !label.descends_from(theirs)) {
+            return self.note(id, Some("it has taken writes elsewhere; empty it to have it rebuilt".into()));
+        }
+        if !self.has_served_penalty(id, hurry) {
+            return self
+                .note(id, Some("it keeps failing, so it is left out for a while; `pbfs repair` tries it now".into()));
+        }
+        match found.lock() {
+            Ok(()) => self.seat(Member::new(label.pool, id, found, &self.present())),
+            Err(_) => self.note(id, Some("a request to it is still stuck, or another process holds it".into())),
+        }
+    }
+
+    /// Brings the member's label up to date, which also tests it, and gives it its seat.
+    fn seat(&self, member: Member) {
+        // Until it has proved itself, a disk that hangs must not hold up the others' labels.
+        let mut written = if self.read_only { Ok(()) } else { member.try_writing().wait() };
+        let proposal = self.proposal.lock();
+        if !self.read_only && written.is_ok() {
+            written = member.furnish(proposal.as_ref().unwrap_or(&self.label())).wait();
+        }
+        let path = show(member.drive().path());
+        if let Some(seat) = self.state.write().seats.get_mut(&member.id()) {
+            let (admissions, was_readable) = (seat.admissions, seat.fault().is_none_or(Fault::readable));
+            seat.admit(member);
+            if let Err(error) = written {
+                seat.admissions = if was_readable { admissions } else { seat.admissions };
+                seat.strikes = seat.strikes.saturating_add(1);
+                (seat.out_since, seat.note) = (seat.fault().map(|_| Instant::now()), Some(error.to_string()));
+            } else {
+                log::info!("{path} is back");
+            }
+        }
+    }
+
+    fn why_not_fresh(&self, entry: &Entry, found: &Inspection) -> Option<String> {
+        let label = self.label();
+        // An adoption that was cut short leaves a label and nothing else.
+        let unused = match &found.contents {
+            Contents::Empty => true,
+            Contents::Disk(disk) => disk.pool == label.pool && disk.files == 0 && label.entry(disk.id).is_none(),
+            _ => false,
+        };
+        if !unused {
+            let reason = found.refuse_stranger(Some(label.pool)).err().map(|error| error.to_string());
+            return reason.or_else(|| Some("its path holds another disk of this pool, or a former one".into()));
+        }
+        (found.place.mount_point != entry.mount_point).then(|| {
+            format!(
+                "the empty directory there lies on {}, not on {}, so it is taken for a bare mount point; mount a disk there",
+                show(&found.place.mount_point),
+                show(&entry.mount_point)
+            )
+        })
+    }
+
+    fn adopt(&self, fresh: &[(&Entry, &Inspection)]) -> Result<()> {
+        let mut swaps = Vec::new();
+        for (old, found) in fresh {
+            let role = if old.role == Role::Spare { Role::Spare } else { Role::Active };
+            match found.lock().and_then(|()| self.induct(found, role)) {
+                Ok(new) => swaps.push((old.id, new)),
+                Err(error) => self.note(old.id, Some(error.to_string())),
+            }
+        }
+        if swaps.is_empty() {
+            return Ok(());
+        }
+        self.change_with_recruits(|label| {
+            for (old, new) in swaps {
+                log::info!("rebuilding onto the empty directory {}", new.name());
+                label.set_role(old, Role::Leaving);
+                let position = label.members.iter().position(|entry| entry.id == old).unwrap_or(0);
+                label.members.insert(position, new);
+            }
+            Ok(())
+        })
+    }
+
+    fn reassign_roles(&self, hurry: bool) -> Result<()> {
+        let (roster, present) = (self.roster(), self.present());
+        let with_role = |role| roster.iter().filter(move |standing: &&Standing| standing.role == role);
+        let mut spares = with_role(Role::Spare).filter(|standing| standing.fault.is_none());
+        let back: Vec<_> = with_role(Role::Out).filter(|standing| standing.fault.is_none()).collect();
+        let lost = with_role(Role::Active).filter(|standing| standing.overdue || (hurry && standing.fault.is_some()));
+        let lost: Vec<_> = lost.chain(with_role(Role::Out).filter(|standing| standing.fault.is_some())).collect();
+        let moved = |entry: &Entry| {
+            present.iter().find(|member| member.id() == entry.id && member.drive().path() != entry.path)
+        };
+        if back.is_empty() && lost.is_empty() && !self.label().members.iter().any(|entry| moved(entry).is_some()) {
+            return Ok(());
+        }
+        let mut working = self.active().len() + back.len();
+        self.change(|label| {
+            for entry in &mut label.members {
+                if let Some(member) = moved(entry) {
+                    (entry.path, entry.mount_point) =
+                        (member.drive().path().to_owned(), member.place().mount_point.clone());
+                }
+            }
+            back.iter().for_each(|standing| label.set_role(standing.id, Role::Active));
+            for standing in lost {
+                if let Some(spare) = spares.next() {
+                    log::info!("the spare {} takes the place of {}", show(&spare.path), show(&standing.path));
+                    label.set_role(spare.id, Role::Active);
+                    label.set_role(standing.id, Role::Leaving);
+                    working += 1;
+                } else if working >= label.code.n() {
+                    label.set_role(standing.id, Role::Out);
+                }
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,165 @@
+//! How much the disks can hold, and which of them get the next segment.
+
+use std::collections::BTreeMap;
+
+use super::label::DiskId;
+use super::member::Member;
+use super::{Pool, list_paths};
+use crate::disk::{BLOCK, Lane};
+
+/// A reserve of this many shards is held while writing to a disk with less than `NEARLY_FULL` left.
+const RESERVE_SHARDS: u64 = 3;
+const NEARLY_FULL_SHARDS: u64 = 256;
+
+/// Each working disk's share of its filesystem's free space, less the margin kept for metadata.
+#[derive(Clone)]
+pub struct Capacity {
+    pub rooms: Vec<(Member, u64)>,
+    /// The least that any disk has left of its margin, in 1/256.
+    pub headroom: u64,
+}
+
+impl Capacity {
+    /// The data that fits in stripes of `k` data shards on `n` different disks.
+    pub fn usable(&self, k: usize, n: usize) -> u64 {
+        let rooms: Vec<_> = self.rooms.iter().map(|(_, room)| *room).collect();
+        // With disks missing, a stripe goes on those that are there.
+        level(&rooms, n.min(rooms.len()).max(k)) * k as u64
+    }
+
+    /// Picks up to `count` disks with room for `bytes`, in the order of the label. A disk's chance
+    /// follows its room, so that all fill up together whatever their sizes.
+    pub fn choose(&self, count: usize, bytes: u64, except: &[DiskId]) -> Vec<Member> {
+        let fits = |(member, _): &&(Member, u64)| {
+            !except.contains(&member.id()) && member.space().free + member.reserved() >= bytes
+        };
+        let candidates: Vec<_> = self.rooms.iter().filter(fits).collect();
+        // Whole shards only, but never zero: a disk that is down to its margin is the last resort.
+        let weights: Vec<_> = candidates.iter().map(|(_, room)| room.saturating_sub(bytes) + 1).collect();
+        sample(&weights, count).into_iter().map(|index| candidates[index].0.clone()).collect()
+    }
+}
+
+/// The most that each of `width` shard positions can hold when no disk may take two of a stripe:
+/// the largest x with `sum(min(room, x)) >= width * x`.
+fn level(rooms: &[u64], width: usize) -> u64 {
+    let mut rooms = rooms.to_vec();
+    rooms.sort_unstable();
+    let mut rest: u128 = rooms.iter().map(|&room| u128::from(room)).sum();
+    for places in (1..=width as u128).rev() {
+        match rooms.pop() {
+            Some(largest) if u128::from(largest) > rest / places => rest -= u128::from(largest),
+            Some(_) => return (rest / places) as u64,
+            None => break,
+        }
+    }
+    0
+}
+
+/// `count` distinct indices in rising order, each with a chance in proportion to its weight, as far
+/// as that stays below one. Weights are at least one.
+fn sample(weights: &[u64], count: usize) -> Vec<usize> {
+    let mut order: Vec<_> = (0..weights.len()).collect();
+    if count == 0 || count >= weights.len() {
+        order.truncate(count);
+        return order;
+    }
+    fastrand::shuffle(&mut order);
+    // Lay the capped weights end to end, and take the one under every `step`-th point.
+    let step = level(weights, count).max(1);
+    let mut to_next = fastrand::u64(..step);
+    order.retain(|&index| {
+        let weight = weights[index].min(step);
+        let hit = to_next < weight;
+        to_next = to_next + if hit { step } else { 0 } - weight;
+        hit
+    });
+    order.truncate(count);
+    order.sort_unstable();
+    order
+}
+
+impl Pool {
+    /// The room on the working disks if each keeps `margin` bytes free.
+    pub fn capacity(&self, margin: u64) -> Capacity {
+        let members = self.active();
+        let mut devices: BTreeMap<u64, (u64, u64)> = BTreeMap::new();
+        for member in &members {
+            let (sharers, reserved) = devices.entry(member.place().device).or_default();
+            (*sharers, *reserved) = (*sharers + 1, *reserved + member.reserved());
+        }
+        let share = |member: &Member| {
+            let (sharers, reserved) = devices[&member.place().device];
+            (member.space().free + reserved) / sharers
+        };
+        let headroom = members.iter().map(|member| share(member).min(margin) * 256 / margin.max(1)).min().unwrap_or(0);
+        // Checksums, headers and the filesystem's own blocks take under 1% on top of the shards.
+        let room = |member: &Member| share(member).saturating_sub(margin) / 128 * 127 / BLOCK as u64 * BLOCK as u64;
+        Capacity { rooms: members.iter().map(|member| (member.clone(), room(member))).collect(), headroom }
+    }
+
+    /// Sets space aside on the disks that are nearly full, for as long as writing goes on.
+    pub fn hold_reserves(&self) {
+        let shard = u64::from(self.label().shard_size);
+        for member in self.active().iter().filter(|member| member.reserved() == 0) {
+            if (2 * RESERVE_SHARDS * shard..NEARLY_FULL_SHARDS * shard).contains(&member.space().free) {
+                member.hold_reserve(RESERVE_SHARDS * shard);
+            }
+        }
+    }
+
+    /// Gives the reserves back. `all` also looks for those that a crash has left.
+    pub fn release_reserves(&self, all: bool) {
+        let holders = self.present().into_iter().filter(|member| all || member.reserved() > 0);
+        let release = |member: Member| member.clone().write(Lane::Bulk, move |disk| Ok(member.drop_reserve(disk)));
+        holders.map(release).collect::<Vec<_>>().into_iter().for_each(|done| _ = done.wait());
+    }
+}
+
+pub(super) fn shared_devices(members: &[Member]) -> Vec<String> {
+    let mut devices: BTreeMap<u64, Vec<_>> = BTreeMap::new();
+    for member in members {
+        devices.entry(member.place().hardware).or_default().push(member.drive().path());
+    }
+    let warn = |paths: Vec<_>| match paths[..] {
+        [first, _, _, .., last] => {
+            format!("{} disks, from {} to {},", paths.len(), list_paths([first]), list_paths([last]))
+        }
+        _ => list_paths(paths),
+    };
+    let shared = devices.into_values().filter(|paths| paths.len() > 1);
+    shared.map(|paths| format!("{} share one device and are lost together if it fails", warn(paths))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_disk_is_used_only_as_far_as_others_can_match_it() {
+        assert_eq!(level(&[100, 100, 100], 3), 100);
+        assert_eq!(level(&[1000, 100, 100], 3), 100);
+        assert_eq!(level(&[1000, 100, 100, 100], 3), 150);
+        assert_eq!(level(&[90, 90, 90, 90], 3), 120);
+        assert_eq!(level(&[100, 100], 3), 0);
+        assert_eq!(level(&[100, 100, 0], 3), 0);
+    }
+
+    #[test]
+    fn placement_fills_mixed_disks_to_the_promised_level() {
+        fastrand::seed(3);
+        let mut rooms = vec![4000, 2000, 1000, 1000, 500, 500, 300];
+        let promised = level(&rooms, 4);
+        let mut stripes = 0;
+        loop {
+            let chosen = sample(&rooms.iter().map(|room| room * 1000 + 1).collect::<Vec<_>>(), 4);
+            assert!(chosen.len() == 4 && chosen.is_sorted_by(|a, b| a < b), "{chosen:?}");
+            if chosen.iter().any(|&disk| rooms[disk] == 0) {
+                break;
+            }
+            chosen.iter().for_each(|&disk| rooms[disk] -= 1);
+            stripes += 1;
+        }
+        assert!(stripes * 100 >= promised * 99, "{stripes} of {promised}");
+    }
+}

@@ -1,0 +1,189 @@
+//! Reads data from sealed segments: small reads straight from the disk, streams through the cache.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Segments;
+use super::cache::{CHUNK, Chunk, Content, Slot};
+use super::decode::{self, Fetch, Miss};
+use super::layout::{Layout, Segment, cut};
+use crate::code::{Cell, Code, Schedule};
+use crate::error::{Error, Result};
+
+/// How far to read past a read that continues another.
+const LOOKAHEAD: usize = 2 * CHUNK;
+/// A prefetch passes over a chunk of which it wants less than this fraction.
+const WORTHWHILE: usize = 8;
+
+/// Part of a read that has been started. It lies within one chunk.
+pub struct Piece {
+    segment: Arc<Segment>,
+    chunk: Chunk,
+    /// Within the cell.
+    range: Range<usize>,
+    via: Via,
+}
+
+enum Via {
+    Cache(Slot),
+    Disk(Fetch),
+    Decoding,
+}
+
+fn chunks(segment: &Segment, range: Range<usize>) -> impl Iterator<Item = (Chunk, Range<usize>)> {
+    let (id, layout) = (segment.id, segment.layout);
+    cut(range, layout.symbol).flat_map(move |in_cell| {
+        let (cell, start) = layout.locate(in_cell.start);
+        cut(start..start + in_cell.len(), CHUNK)
+            .map(move |range| (Chunk { segment: id, cell, slice: range.start / CHUNK }, range))
+    })
+}
+
+impl Segments {
+    /// Starts reading `range` of a segment's data; the pieces are in order.
+    pub fn start_read(&self, segment: &Arc<Segment>, range: Range<usize>, pieces: &mut Vec<Piece>) -> Result<()> {
+        if range.end > segment.layout.len {
+            return Err(Error::malformed("extent: it reaches past its segment"));
+        }
+        let streaming = self.cache.continues(segment.id, &range);
+        for (chunk, range) in chunks(segment, range.clone()) {
+            let via = match if streaming { Some(self.load(segment, chunk)) } else { self.cache.get(&chunk) } {
+                Some(slot) => Via::Cache(slot),
+                None if self.avoids(segment, chunk.cell.node) => Via::Decoding,
+                None => self.fetch(segment, chunk.cell, &range).map_or(Via::Decoding, Via::Disk),
+            };
+            pieces.push(Piece { segment: segment.clone(), chunk, range, via });
+        }
+        if streaming {
+            let ahead = range.end..(range.end + LOOKAHEAD.min(2 * segment.layout.symbol)).min(segment.layout.len);
+            chunks(segment, ahead).for_each(|(chunk, _)| _ = self.load(segment, chunk));
+        }
+        Ok(())
+    }
+
+    pub fn finish_read(&self, piece: Piece) -> Result<Bytes> {
+        let Piece { segment, chunk, range, via } = piece;
+        let first_try = match via {
+            Via::Disk(fetch) => self.collect(&segment, &fetch, false).ok(),
+            Via::Cache(slot) => {
+                let start = chunk.range(&segment.layout).start;
+                let whole =
+                    self.settle(&segment, chunk, &slot, false).ok().or_else(|| self.decode_band(&segment, chunk));
+                whole.map(|bytes| bytes.slice(range.start - start..range.end - start))
+            }
+            Via::Decoding => None,
+        };
+        first_try.map_or_else(|| self.recover(&segment, chunk.cell, &range), Ok)
+    }
+
+    /// Starts reading ranges that will be asked for soon. Never waits.
+    pub fn prefetch(&self, ranges: &[(Arc<Segment>, Range<usize>)]) {
+        let mut wanted = HashMap::new();
+        for (segment, range) in ranges.iter().filter(|(segment, range)| range.end <= segment.layout.len) {
+            for (chunk, range) in chunks(segment, range.clone()) {
+                let bytes = wanted.entry(chunk).or_insert(0);
+                *bytes += range.len();
+                if *bytes * WORTHWHILE >= chunk.range(&segment.layout).len() {
+                    self.load(segment, chunk);
+                }
+            }
+        }
+    }
+
+    fn avoids(&self, segment: &Segment, node: usize) -> bool {
+        self.holder(segment, node)
+            .is_none_or(|member| member.drive().slow() && self.to_avoid(segment, &[]).contains(&node))
+    }
+
+    /// Gets a chunk under way: its own bytes, or else those that decode it.
+    fn load(&self, segment: &Segment, chunk: Chunk) -> Slot {
+        if let Some(slot) = self.cache.get(&chunk) {
+            return slot;
+        }
+        if !self.avoids(segment, chunk.cell.node) {
+            return self.load_from_disk(segment, chunk);
+        }
+        if let Some((schedule, _)) = self.band(segment, chunk) {
+            schedule.inputs().iter().for_each(|&cell| _ = self.load_from_disk(segment, Chunk { cell, ..chunk }));
+            for &cell in schedule.outputs() {
+                self.cache.get_or_start(Chunk { cell, ..chunk }, &segment.layout, || Content::ToDecode);
+            }
+        }
+        self.cache.get_or_start(chunk, &segment.layout, || Content::ToDecode)
+    }
+
+    fn load_from_disk(&self, segment: &Segment, chunk: Chunk) -> Slot {
+        let start = || {
+            self.fetch(segment, chunk.cell, &chunk.range(&segment.layout)).map_or(Content::ToDecode, Content::Coming)
+        };
+        self.cache.get_or_start(chunk, &segment.layout, start)
+    }
+
+    /// Waits for a slot's bytes.
+    fn settle(&self, segment: &Segment, chunk: Chunk, slot: &Slot, patient: bool) -> Result<Bytes, Miss> {
+        let mut content = slot.lock();
+        let result = match &*content {
+            Content::Ready(bytes) => return Ok(bytes.clone()),
+            Content::Coming(fetch) => self.collect(segment, fetch, patient),
+            Content::ToDecode => return Err(Miss::Failed),
+        };
+        match &result {
+            Ok(bytes) => *content = Content::Ready(bytes.clone()),
+            Err(Miss::Failed) => {
+                *content = Content::ToDecode;
+                self.cache.remove(&chunk);
+            }
+            Err(Miss::Slow) => {}
+        }
+        result
+    }
+
+    fn ready(&self, chunk: Chunk) -> Option<Bytes> {
+        match &*self.cache.get(&chunk)?.try_lock()? {
+            Content::Ready(bytes) => Some(bytes.clone()),
+            _ => None,
+        }
+    }
+
+    /// The schedule for a lost chunk and the lost data that is cheapest to decode along with it, and
+    /// the nodes that it avoids.
+    fn band(&self, segment: &Segment, chunk: Chunk) -> Option<(Arc<Schedule>, Vec<usize>)> {
+        let Layout { code: params, .. } = segment.layout;
+        let (code, avoid) = (Code::new(params), self.to_avoid(segment, &[chunk.cell.node]));
+        let lost_data = |columns: Range<usize>| {
+            let nodes = avoid.iter().filter(|&&node| node < params.k());
+            columns.flat_map(move |column| nodes.clone().map(move |&node| Cell { node, column }))
+        };
+        let column = chunk.cell.column..chunk.cell.column + 1;
+        let mut schedule = code.decoder(&lost_data(column).collect::<Vec<_>>(), &avoid).ok()?;
+        if schedule.inputs().len() > params.k() {
+            // The column leans on others, so decoding them one by one would repeat the work.
+            schedule = code.decoder(&lost_data(0..params.m()).collect::<Vec<_>>(), &avoid).ok()?;
+        }
+        Some((schedule, avoid))
+    }
+
+    /// Decodes a lost chunk and its band from the cache, which a sequential reader has filled with
+    /// the neighbours anyway. `None` if anything else goes wrong.
+    fn decode_band(&self, segment: &Segment, chunk: Chunk) -> Option<Bytes> {
+        let _turn = self.cache.turn_to_decode(segment.id);
+        if let Some(bytes) = self.ready(chunk) {
+            return Some(bytes);
+        }
+        let (schedule, avoid) = self.band(segment, chunk)?;
+        let inputs: Vec<_> = schedule.inputs().iter().map(|&cell| Chunk { cell, ..chunk }).collect();
+        let slots: Vec<_> = inputs.iter().map(|&input| self.load_from_disk(segment, input)).collect();
+        let patient = avoid.len() >= segment.layout.code.r();
+        let inputs = inputs.iter().zip(&slots).map(|(&input, slot)| self.settle(segment, input, slot, patient).ok());
+        let outputs = decode::run(&schedule, &inputs.collect::<Option<Vec<_>>>()?, chunk.range(&segment.layout).len());
+        let mut wanted = None;
+        for (&cell, bytes) in schedule.outputs().iter().zip(outputs) {
+            wanted = wanted.or_else(|| (cell == chunk.cell).then(|| bytes.clone()));
+            self.cache.put(Chunk { cell, ..chunk }, &segment.layout, bytes);
+        }
+        wanted
+    }
+}
