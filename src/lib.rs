@@ -7,6 +7,7 @@ pub mod code;
 
 mod disk;
 mod error;
+mod fs;
 mod gf;
 mod maintain;
 mod meta;

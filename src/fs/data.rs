@@ -1,0 +1,153 @@
+//! The contents of regular files.
+//!
+//! Nothing here changes a file's times. The kernel keeps them while it caches writes, and sends them
+//! apart from the data, which can arrive long after a program has set them.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::inode::{Inode, MAX_SIZE};
+use super::{Fs, STEP, fail, orphans};
+use crate::error::Result;
+use crate::meta::{Ino, Need, Txn};
+
+/// The most data in one transaction, and so the most that is written atomically.
+const MAX_WRITE: usize = 1 << 20;
+/// The extents that a search for a hole looks at under one view.
+const SEEK_STEP: usize = 4096;
+
+fn span(offset: u64, len: u64) -> Result<Range<u64>> {
+    offset.checked_add(len).filter(|&end| end <= MAX_SIZE).map_or(fail(libc::EFBIG), |end| Ok(offset..end))
+}
+
+impl Fs {
+    /// A transaction on a file with no extent beyond its size. It first finishes any truncation, so
+    /// that growing the file cannot bring old bytes back.
+    pub(super) fn begin_on_file(&self, ino: Ino, need: Need) -> Result<(Txn<'_>, Inode)> {
+        loop {
+            let mut txn = self.store.begin(need)?;
+            let mut inode = Inode::load_file(&txn, ino)?;
+            if !inode.is_trimming() {
+                return Ok((txn, inode));
+            }
+            orphans::trim(&mut txn, &mut inode, STEP)?;
+            inode.save(&mut txn);
+            txn.commit()?;
+        }
+    }
+
+    /// Short only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, len: usize) -> Result<Bytes> {
+        let view = self.store.view()?;
+        let size = Inode::load_file(&view, ino)?.size;
+        let len = size.saturating_sub(offset).min(len as u64);
+        if len == 0 {
+            return Ok(Bytes::new());
+        }
+        let plan = view.plan(ino, offset, len as usize)?;
+        if let Some(ahead) = self.streams.note(ino, offset..offset + len, size) {
+            // What is wrong further on is for the read that gets there to report.
+            let _ = view.prefetch(ino, ahead);
+        }
+        drop(view);
+        plan.read()
+    }
+
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        let offsets = span(offset, data.len() as u64)?.step_by(MAX_WRITE);
+        offsets.zip(data.chunks(MAX_WRITE)).try_for_each(|(offset, data)| {
+            let (mut txn, mut inode) = self.begin_on_file(ino, Need::Data(data.len()))?;
+            let (mapped, end) = (txn.write(ino, offset, data, inode.size)?, offset + data.len() as u64);
+            if mapped != 0 || end > inode.size {
+                inode.count_mapped(mapped);
+                inode.size = inode.size.max(end);
+                inode.save(&mut txn);
+            }
+            txn.commit()
+        })
+    }
+
+    /// Checks that the range would fit now, and grows the file over it unless `keep_size`. Nothing
+    /// can be reserved, as every write goes to a new place.
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
+        let (end, available) = (span(offset, len)?.end, self.store.room().available);
+        let (mut txn, mut inode) = self.begin_on_file(ino, Need::Nothing)?;
+        if len.saturating_sub(inode.mapped.min(inode.size.saturating_sub(offset))) > available {
+            return fail(libc::ENOSPC);
+        }
+        if !keep_size && end > inode.size {
+            inode.size = end;
+            inode.save(&mut txn);
+        }
+        txn.commit()
+    }
+
+    /// Makes a hole, to the byte. The size stays.
+    pub fn punch(&self, ino: Ino, offset: u64, len: u64) -> Result<()> {
+        let mut left = span(offset, len)?;
+        while !left.is_empty() {
+            let (mut txn, mut inode) = self.begin_on_file(ino, Need::Nothing)?;
+            let progress = txn.unmap(ino, left.clone(), STEP)?;
+            inode.count_mapped(progress.mapped);
+            inode.save(&mut txn);
+            txn.commit()?;
+            left.start = progress.reached;
+        }
+        Ok(())
+    }
+
+    /// Copies by sharing extents, holes included. Returns how much, which is short only at the end
+    /// of the source.
+    pub fn copy_range(&self, from: Ino, offset: u64, to: Ino, to_offset: u64, len: u64) -> Result<u64> {
+        let mut len = len.min(Inode::load_file(&self.store.view()?, from)?.size.saturating_sub(offset));
+        let target = span(to_offset, len)?;
+        if from == to && target.start < offset + len && offset < target.end {
+            return fail(libc::EINVAL);
+        }
+        let mut done = 0;
+        while done < len {
+            let (mut txn, mut inode) = self.begin_on_file(to, Need::Records)?;
+            // The source may have been truncated since the last step.
+            len = len.min(Inode::load_file(&txn, from)?.size.saturating_sub(offset));
+            if done >= len {
+                break;
+            }
+            let progress = txn.share(from, offset + done..offset + len, to, to_offset + done, STEP)?;
+            done = progress.reached - offset;
+            inode.count_mapped(progress.mapped);
+            inode.size = inode.size.max(to_offset + done);
+            inode.save(&mut txn);
+            txn.commit()?;
+        }
+        Ok(done)
+    }
+
+    /// The first byte of data at or after `offset`.
+    pub fn seek_data(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        let view = self.store.view()?;
+        let size = Inode::load_file(&view, ino)?.size;
+        let first = view.extents(ino, offset..size)?.next().transpose()?;
+        Ok(first.map(|extent| extent.offset.max(offset)))
+    }
+
+    /// The first byte of a hole at or after `offset`. The end of the file counts as one; from there
+    /// on, there is none.
+    pub fn seek_hole(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        let mut at = offset;
+        loop {
+            let view = self.store.view()?;
+            let Inode { size, mapped, trim_from, .. } = Inode::load_file(&view, ino)?;
+            if at >= size || (mapped == size && trim_from.is_none()) {
+                return Ok((offset < size).then_some(size));
+            }
+            let mut extents = view.extents(ino, at..size)?;
+            for _ in 0..SEEK_STEP {
+                match extents.next().transpose()? {
+                    Some(extent) if extent.offset <= at => at = extent.end(),
+                    _ => return Ok(Some(at.min(size))),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Frees what files no longer need, in bounded steps that carry on after a crash.
+//!
+//! An inode has an orphan record while it has no name, or has extents beyond its size.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use super::inode::{Counters, Inode};
+use super::{Fs, STEP, xattr};
+use crate::error::Result;
+use crate::meta::{Ino, Key, Tag, Txn, View};
+
+const NONE: u64 = u64::MAX;
+
+pub(super) struct Orphans {
+    holds: Mutex<Holds>,
+    /// No orphan below this number has anything to free. It spares an idle pool any reading.
+    first_due: AtomicU64,
+    /// Makes a second reaper wait for the outcome of the first.
+    reaping: Mutex<()>,
+}
+
+#[derive(Default)]
+struct Holds {
+    counts: HashMap<Ino, u64>,
+    /// The held inodes that have been without a name.
+    nameless: HashSet<Ino>,
+}
+
+fn key(ino: Ino) -> Key {
+    Key::new(Tag::Orphan).u64(ino.0)
+}
+
+fn first_from(view: &View, from: u64) -> Result<u64> {
+    view.scan(&key(Ino(from)), 1)?.next().map_or(Ok(NONE), |record| record?.0.u64_at(0))
+}
+
+/// Removes the record of an inode that needs it no more.
+pub(super) fn settle(txn: &mut Txn, inode: &Inode) {
+    if inode.nlink > 0 && !inode.is_trimming() {
+        txn.delete(key(inode.ino));
+    }
+}
+
+/// Removes up to `limit` extents beyond the size, and returns how many. The caller saves the inode.
+pub(super) fn trim(txn: &mut Txn, inode: &mut Inode, limit: usize) -> Result<usize> {
+    let resumed = inode.trim_from.take();
+    let beyond = resumed.unwrap_or(0).max(inode.size)..u64::MAX;
+    let found = txn.extents(inode.ino, beyond.clone())?.take(limit).try_fold(0, |n, extent| extent.map(|_| n + 1))?;
+    if found > 0 {
+        let progress = txn.unmap(inode.ino, beyond, limit)?;
+        inode.count_mapped(progress.mapped);
+        inode.trim_from = (found == limit).then_some(progress.reached);
+    }
+    if resumed.is_some() {
+        settle(txn, inode);
+    }
+    Ok(found)
+}
+
+impl Orphans {
+    pub fn load(view: &View) -> Result<Self> {
+        Ok(Self { holds: Mutex::default(), first_due: first_from(view, 0)?.into(), reaping: Mutex::default() })
+    }
+
+    pub fn enter(&self, txn: &mut Txn, inode: &Inode) {
+        txn.put(key(inode.ino), &[]);
+        let mut holds = self.holds.lock();
+        if inode.nlink == 0 && holds.counts.contains_key(&inode.ino) {
+            holds.nameless.insert(inode.ino);
+        } else {
+            self.first_due.fetch_min(inode.ino.0, SeqCst);
+        }
+    }
+}
+
+impl Fs {
+    /// Keeps an inode, even without a name, until it is released as often or the pool is closed.
+    pub fn hold(&self, ino: Ino) {
+        *self.orphans.holds.lock().counts.entry(ino).or_insert(0) += 1;
+    }
+
+    pub fn release(&self, ino: Ino, times: u64) {
+        let mut holds = self.orphans.holds.lock();
+        let Some(count) = holds.counts.get_mut(&ino) else { return };
+        *count = count.saturating_sub(times);
+        if *count > 0 {
+            return;
+        }
+        holds.counts.remove(&ino);
+        if holds.nameless.remove(&ino) {
+            self.orphans.first_due.fetch_min(ino.0, SeqCst);
+        }
+        let room = 2 * holds.counts.len().max(1024);
+        if holds.counts.capacity() > 4 * room {
+            holds.counts.shrink_to(room);
+        }
+    }
+
+    pub fn is_held(&self, ino: Ino) -> bool {
+        self.orphans.holds.lock().counts.contains_key(&ino)
+    }
+
+    /// One bounded step of freeing; false if there was nothing to do.
+    pub fn reap(&self) -> Result<bool> {
+        let _alone = self.orphans.reaping.lock();
+        if self.store.pool().read_only() {
+            return Ok(false);
+        }
+        let from = self.orphans.first_due.swap(NONE, SeqCst);
+        if from == NONE {
+            return Ok(false);
+        }
+        let outcome = self.reap_from(from);
+        self.orphans.first_due.fetch_min(outcome.as_ref().map_or(from, |&(next, _)| next), SeqCst);
+        outcome.map(|(next, freed)| freed || next != NONE)
+    }
+
+    /// Where to go on, and whether anything was freed.
+    fn reap_from(&self, from: u64) -> Result<(u64, bool)> {
+        let mut txn = self.store.begin_upkeep()?;
+        let (mut next, mut spent, mut freed) = (first_from(&txn, from)?, 0, false);
+        while next != NONE && spent < STEP {
+            let mut inode = Inode::follow(&txn, Ino(next))?;
+            let mut finished = true;
+            if inode.nlink > 0 {
+                spent += trim(&mut txn, &mut inode, STEP - spent)?;
+                settle(&mut txn, &inode);
+                inode.save(&mut txn);
+                (finished, freed) = (!inode.is_trimming(), true);
+            } else if !self.is_held(inode.ino) {
+                (finished, freed) = (free(&mut txn, inode, &mut spent)?, true);
+            }
+            spent += 1;
+            if finished {
+                next = first_from(&txn, next + 1)?;
+            }
+        }
+        txn.commit().map(|()| (next, freed))
+    }
+}
+
+/// Removes as much of a nameless inode as the step has room for; true if that was all of it.
+fn free(txn: &mut Txn, mut inode: Inode, spent: &mut usize) -> Result<bool> {
+    if inode.size > 0 {
+        (inode.size, inode.trim_from) = (0, None);
+    }
+    *spent += trim(txn, &mut inode, STEP - *spent)?;
+    let room = STEP - *spent;
+    let removed = xattr::remove_some(txn, inode.ino, room)?;
+    *spent += removed;
+    if inode.is_trimming() || removed == room {
+        inode.save(txn);
+        return Ok(false);
+    }
+    inode.delete(txn);
+    txn.delete(key(inode.ino));
+    Counters::free(txn).map(|()| true)
+}

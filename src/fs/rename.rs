@@ -1,0 +1,73 @@
+//! Moves and swaps names.
+
+use super::inode::{Counters, Inode};
+use super::{Fs, ROOT, dir, fail};
+use crate::error::{Error, Result};
+use crate::meta::{Ino, Need, View};
+
+/// What to do about a file that has the new name already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    Exchange,
+}
+
+/// Whether `dir` is `ancestor` or lies below it.
+fn is_within(view: &View, mut dir: Ino, ancestor: Ino) -> Result<bool> {
+    for _ in 0..=Counters::load(view)?.inodes {
+        if dir == ancestor || dir == ROOT {
+            return Ok(dir == ancestor);
+        }
+        dir = Inode::follow(view, dir)?.parent;
+    }
+    Err(Error::malformed("directory: it is its own ancestor"))
+}
+
+impl Fs {
+    pub fn rename(&self, from: Ino, name: &[u8], to: Ino, new_name: &[u8], mode: Rename) -> Result<()> {
+        let mut txn = self.store.begin(Need::Nothing)?;
+        // One inode if the name stays in its directory, else the old and the new one.
+        let mut dirs = vec![Inode::load_dir(&txn, from)?];
+        if to != from {
+            dirs.push(Inode::load_live_dir(&txn, to)?);
+        }
+        let (old, new) = (0, dirs.len() - 1);
+        let source = dir::find(&txn, from, name)?.ok_or(Error::code(libc::ENOENT))?;
+        let target = dir::find(&txn, to, new_name)?;
+        match (mode, target) {
+            (Rename::NoReplace, Some(_)) => return fail(libc::EEXIST),
+            (Rename::Exchange, None) => return fail(libc::ENOENT),
+            (_, Some(target)) if target.ino == source.ino => return Ok(()),
+            _ => {}
+        }
+        let mut moved = Inode::follow(&txn, source.ino)?;
+        if to != from && moved.is_dir() && is_within(&txn, to, moved.ino)? {
+            return fail(libc::EINVAL);
+        }
+        if let Some(target) = target.filter(|_| to != from)
+            && Inode::follow(&txn, target.ino)?.is_dir()
+            && is_within(&txn, from, target.ino)?
+        {
+            return fail(if mode == Rename::Exchange { libc::EINVAL } else { libc::ENOTEMPTY });
+        }
+
+        dirs[old].detach(&mut txn, name, &mut moved, source.cookie);
+        match target {
+            Some(target) if mode == Rename::Exchange => {
+                let mut other = Inode::follow(&txn, target.ino)?;
+                dirs[new].detach(&mut txn, new_name, &mut other, target.cookie);
+                dirs[old].attach(&mut txn, name, &mut other, Some(source.cookie))?;
+                other.save(&mut txn);
+            }
+            Some(target) => self.remove_entry(&mut txn, &mut dirs[new], new_name, target, moved.is_dir())?,
+            None => {}
+        }
+        // Keeping its place means that a listing under way meets a replaced or renamed file once.
+        let place = target.or((to == from).then_some(source)).map(|link| link.cookie);
+        dirs[new].attach(&mut txn, new_name, &mut moved, place)?;
+        moved.save(&mut txn);
+        dirs.iter().for_each(|dir| dir.save(&mut txn));
+        txn.commit()
+    }
+}
