@@ -83,7 +83,7 @@ impl Store {
         let mirrors = Arc::new(Mirrors::open(pool.clone())?);
         let tree = tree::Tree::open(mirrors.clone())?;
         let segments = Segments::new(pool.clone());
-        let replay = journal::replay(&mirrors.load_journal(tree.journal_id()?))?;
+        let replay = journal::replay(&mirrors.load_journal(tree.journal_id()?)?)?;
         if let Some((segment, bytes)) = &replay.open_segment {
             segments.resume(*segment, bytes);
         }

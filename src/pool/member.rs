@@ -189,7 +189,10 @@ pub(super) fn wipe(drive: &Arc<Drive>, home: &str) -> io::Result<()> {
         let name = dir.to_owned();
         drive.submit(Lane::Bulk, move |disk| disk.remove_dir(&name)).wait()
     }
-    disk::allow(ErrorKind::NotFound, drive.submit(Lane::Bulk, |disk| disk.remove(LABEL)).wait())?;
+    // The label goes first, and durably: a torn one that outlived its home would look like somebody's file.
+    let unlabel =
+        |disk: &dyn Disk| disk::allow(ErrorKind::NotFound, disk.remove(LABEL)).and_then(|()| disk.sync_dir(""));
+    drive.submit(Lane::Bulk, unlabel).wait()?;
     disk::allow(ErrorKind::NotFound, remove_tree(drive, home))?;
     drive.submit(Lane::Bulk, |disk| disk.sync_dir("")).wait()
 }

@@ -5,7 +5,7 @@ use std::io;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{JOURNAL, Mirrors};
+use super::{JOURNAL, Mirrors, read_each, unless_damaged, unreadable};
 use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending};
 use crate::error::Result;
 use crate::pool::{Label, Member};
@@ -83,18 +83,21 @@ fn write(disk: &dyn Disk, name: &str, offset: usize, parts: &[Bytes], fill: usiz
 }
 
 impl Mirrors {
-    /// The bodies of the records that follow the tree's checkpoint `id`.
-    pub(in crate::meta) fn load_journal(&self, id: u64) -> Vec<Vec<u8>> {
+    /// The bodies of the records that follow the tree's checkpoint `id`. A journal that cannot be
+    /// read is not an empty one: going on without it would drop what fsync has acknowledged.
+    pub(in crate::meta) fn load_journal(&self, id: u64) -> Result<Vec<Vec<u8>>> {
         let limit = limit(&self.pool.label());
-        let read = |member: &Member| {
+        let copies = read_each(&self.pool, |member| {
             let name = member.file(JOURNAL);
             member.drive().submit(Lane::Scan, move |disk| disk::read_file(disk, &name, limit))
-        };
-        let reads: Vec<_> = Self::trusted(&self.pool).iter().map(read).collect();
-        let copies: Vec<_> = reads.into_iter().filter_map(|read| read.wait().ok()).collect();
+        })?;
+        if copies.is_empty() && !self.pool.label().mirrors.is_empty() && !self.pool.salvaging() {
+            return Err(unreadable(&self.pool, "journal"));
+        }
+        let copies: Vec<_> = copies.into_values().collect();
         let (journal, bodies) = Journal::load(id, &copies);
         self.writing.lock().journal = journal;
-        bodies
+        Ok(bodies)
     }
 
     pub(in crate::meta) fn restart_journal(&self, id: u64) {
@@ -126,12 +129,12 @@ impl Mirrors {
         Ok(true)
     }
 
-    /// Makes a disk's journal hold the acknowledged records, durably; true if it did not.
+    /// Makes a disk's journal hold the acknowledged records and no more, durably; true if it lacked any.
     pub(super) fn heal_journal(member: &Member, journal: &Journal) -> Pending<bool> {
         let (name, records, len) = (member.file(JOURNAL), journal.records.clone(), journal.len);
         member.write(Lane::Commit, move |disk| {
-            let stored = disk::read_file(disk, &name, len).unwrap_or_default();
-            let (mut offset, mut wrong) = (0, disk.len(&name).is_err());
+            let stored = unless_damaged(disk::read_file(disk, &name, len + BLOCK))?;
+            let (mut offset, mut wrong, stored) = (0, stored.is_none(), stored.unwrap_or_default());
             disk::ensure_file(disk, &name)?;
             // Records that are right stay untouched: this may be their only copy.
             for record in &records {
@@ -141,8 +144,13 @@ impl Mirrors {
                 }
                 offset += record.len();
             }
+            // A record that was never acknowledged may follow. The pool has gone on without it and
+            // may have deleted its shards, so it must not come back after the next crash.
+            let clear_ahead = stored.get(len..).is_some_and(|next| !next.is_empty() && !next.starts_with(MAGIC));
             if disk.len(&name)? < STEP as u64 {
                 write(disk, &name, len, &[], STEP)?;
+            } else if !clear_ahead && disk.len(&name)? > len as u64 {
+                write(disk, &name, len, &[], len + BLOCK)?;
             }
             disk.sync(&name).map(|()| wrong)
         })

@@ -11,6 +11,7 @@ mod root;
 mod set;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ use parking_lot::{Mutex, RwLock};
 pub(super) use publish::Batch;
 use root::{Root, Table};
 
-use crate::disk::{self, Lane};
+use crate::disk::{self, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::pool::{DiskId, Member, Pool};
 use crate::wire;
@@ -58,28 +59,22 @@ impl Mirrors {
     pub(super) fn open(pool: Arc<Pool>) -> Result<Self> {
         let label = pool.label();
         let seed = wire::checksum(0, &label.pool.0.to_be_bytes());
-        let read_roots = |member: &Member| {
+        let found = read_each(&pool, |member| {
             let names = ROOTS.map(|name| member.file(name));
-            let read = move |disk: &dyn disk::Disk| {
-                let files = names.iter().filter_map(|name| disk::read_file(disk, name, root::MAX_ROOT).ok());
-                Ok(files.filter_map(|bytes| Root::decode(seed, &bytes)).max_by_key(|root| root.number))
-            };
-            (member.id(), member.drive().submit(Lane::Scan, read))
-        };
-        let reads: Vec<_> = Self::trusted(&pool).iter().map(read_roots).collect();
-        let found: BTreeMap<_, _> =
-            reads.into_iter().filter_map(|(id, read)| Some((id, Arc::new(read.wait().ok()??)))).collect();
+            member.drive().submit(Lane::Scan, move |disk| {
+                let mut roots = Vec::new();
+                for name in &names {
+                    let bytes = unless_damaged(disk::read_file(disk, name, root::MAX_ROOT))?;
+                    roots.extend(bytes.and_then(|bytes| Root::decode(seed, &bytes)));
+                }
+                let newest = roots.into_iter().max_by_key(|root| root.number);
+                newest.map(Arc::new).ok_or_else(|| io::ErrorKind::InvalidData.into())
+            })
+        })?;
         let root = match found.values().max_by_key(|root| root.number) {
             Some(root) => root.clone(),
             None if label.mirrors.is_empty() => Arc::default(),
-            None => {
-                let mirrors: Vec<_> = label.mirrors.iter().filter_map(|&id| Some(label.entry(id)?.name())).collect();
-                let message = format!(
-                    "no readable copy of the metadata; it is kept on {}; bring one of them back",
-                    mirrors.join(", ")
-                );
-                return Err(Error::new(libc::ENODEV, message));
-            }
+            None => return Err(unreadable(&pool, "metadata")),
         };
         let checked = pool.roster().iter().map(|standing| (standing.id, standing.admissions)).collect();
         Ok(Self {
@@ -112,4 +107,31 @@ impl Mirrors {
     pub fn copies(&self) -> usize {
         Self::trusted(&self.pool).len()
     }
+}
+
+/// `None` if the disk is at fault. A process that is out of descriptors has learnt nothing about it.
+fn unless_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    result.map(Some).or_else(|error| if disk::is_shortage(&error) { Err(error) } else { Ok(None) })
+}
+
+/// Reads from all trusted disks at once, and leaves out those that fail.
+fn read_each<T>(pool: &Pool, read: impl Fn(&Member) -> Pending<T>) -> Result<BTreeMap<DiskId, T>> {
+    let reads: Vec<_> = Mirrors::trusted(pool).into_iter().map(|member| (read(&member), member)).collect();
+    let mut found = BTreeMap::new();
+    for (read, member) in reads {
+        let value = unless_damaged(read.wait()).map_err(|error| member.blame(error))?;
+        found.extend(value.map(|value| (member.id(), value)));
+    }
+    Ok(found)
+}
+
+fn unreadable(pool: &Pool, what: &str) -> Error {
+    let label = pool.label();
+    let mirrors: Vec<_> = label.mirrors.iter().filter_map(|&id| Some(label.entry(id)?.name())).collect();
+    let message = format!(
+        "no readable copy of the {what}; it is kept on {}; bring one of them back, or save what is left with \
+         `pbfs extract`",
+        mirrors.join(", ")
+    );
+    Error::new(libc::ENODEV, message)
 }

@@ -74,7 +74,7 @@ impl Mirrors {
             while let mut recruits = self.recruits(&mirrors, &mut excluded, wanted(&label))
                 && !recruits.is_empty()
             {
-                self.heal_fully(writing, &mut recruits);
+                self.heal_fully(writing, &mut recruits)?;
                 mirrors.extend(recruits.into_iter().map(|healing| healing.member));
             }
         }
@@ -115,7 +115,7 @@ impl Mirrors {
         let (found, listed) = (std::mem::take(&mut writing.found), Self::trusted(&self.pool));
         let known = |member: &Member| Some(Healing::new(member.clone(), Some(found.get(&member.id())?)));
         let mut healings: Vec<_> = listed.iter().filter_map(known).collect();
-        self.heal_fully(&writing, &mut healings);
+        self.heal_fully(&writing, &mut healings)?;
         let left_behind = |id: &DiskId| healings.iter().all(|healing| healing.member.id() != *id);
         let broken = listed.iter().map(Member::id).filter(left_behind).collect();
         self.working_set(&mut writing, &mut Failures { broken, ..Failures::default() }).map(drop)
@@ -126,9 +126,9 @@ impl Mirrors {
     pub(super) fn verify(&self, mirrors: Vec<Member>) -> Result<(u64, u64)> {
         let roster = self.pool.roster();
         let mut healings: Vec<_> = mirrors.iter().map(|member| Healing::new(member.clone(), None)).collect();
-        self.heal_gently(&mut healings);
+        self.heal_gently(&mut healings)?;
         let mut writing = self.writing.lock();
-        self.heal_fully(&writing, &mut healings);
+        self.heal_fully(&writing, &mut healings)?;
         let mut failures = Failures::default();
         for member in &mirrors {
             match healings.iter().find(|healing| healing.member.id() == member.id()) {
@@ -185,9 +185,9 @@ impl Mirrors {
             return Ok(());
         }
         let expected = recruits.len();
-        self.heal_gently(&mut recruits);
+        self.heal_gently(&mut recruits)?;
         let mut writing = self.writing.lock();
-        self.heal_fully(&writing, &mut recruits);
+        self.heal_fully(&writing, &mut recruits)?;
         let complete = recruits.len() == expected;
         let (mut mirrors, leaving) = working();
         for Healing { member, .. } in recruits {
