@@ -163,10 +163,15 @@ impl Drive {
         self.state.lock().queues.iter().any(|queue| !queue.running.is_empty())
     }
 
+    /// How long the oldest request in progress has been running.
+    pub fn stuck_for(&self) -> Duration {
+        let oldest = self.state.lock().queues.iter().flat_map(|queue| &queue.running).min().copied();
+        oldest.map_or(Duration::ZERO, |began| began.elapsed())
+    }
+
     /// Fails the disk if a request has outlasted the deadline.
     pub fn check_deadline(&self) {
-        let oldest = self.state.lock().queues.iter().flat_map(|queue| &queue.running).min().copied();
-        if oldest.is_some_and(|began| began.elapsed() > self.deadline) {
+        if self.stuck_for() > self.deadline {
             self.fail(Fault::Hung);
         }
     }

@@ -1,5 +1,7 @@
 //! Decides whether there is room for a change, and makes writers wait when the disks are behind.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::Store;
 use super::commit::BACKLOG;
 use super::view::Txn;
@@ -7,7 +9,7 @@ use crate::error::{Error, Result};
 use crate::segment::margin;
 
 /// Segments' worth of space that only the cleaner may use, so that it can always make more.
-const CLEANER_RESERVE: u64 = 2;
+pub const CLEANER_RESERVE: u64 = 2;
 /// In 1/256 of the disks' margin: below this, nothing new is stored.
 const LOW_HEADROOM: u64 = 128;
 /// On full disks, deletions are committed in steps that fit the space the journal already has.
@@ -36,7 +38,7 @@ pub struct Room {
     pub available: u64,
     /// What the cleaner can write.
     pub for_moving: u64,
-    /// Whether some disk is short of space even for metadata.
+    /// Whether the disks are short of space even for metadata.
     pub tight: bool,
 }
 
@@ -61,6 +63,7 @@ impl Store {
     /// no view held. Fails with `EROFS`, `ENOSPC`, or `EIO` while too few disks are there.
     pub fn begin(&self, need: Need) -> Result<Txn<'_>> {
         self.pool.check_writable()?;
+        self.requests.fetch_add(u64::from(!matches!(need, Need::Moving(_))), Relaxed);
         let gauges = *self.gauges.lock();
         let relieve = || self.relief.get().is_some_and(|relief| relief());
         let fits = |room: Room| match need {

@@ -3,6 +3,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLockWriteGuard;
@@ -35,23 +36,23 @@ impl Store {
     /// A failure loses nothing: the changes stay in memory, and the next call tries them again.
     pub fn sync(&self) -> Result<()> {
         let wanted = self.version();
-        let mut durable = self.durable.lock();
-        if *durable < wanted {
-            *durable = self.journal_commit()?.map_or_else(|| self.tree_commit(), Ok)?;
+        let _turn = self.committing.lock();
+        if !self.is_durable(wanted) {
+            self.durable.store(self.journal_commit()?.map_or_else(|| self.tree_commit(), Ok)?, SeqCst);
         }
         Ok(())
     }
 
     /// Like [`sync`](Self::sync), and also seals the open segment and empties the journal.
     pub fn checkpoint(&self) -> Result<()> {
-        let mut durable = self.durable.lock();
-        if self.needs_checkpoint() || *durable < self.version() {
-            *durable = self.tree_commit()?;
+        let _turn = self.committing.lock();
+        if self.needs_checkpoint() || !self.is_durable(self.version()) {
+            self.durable.store(self.tree_commit()?, SeqCst);
         }
         Ok(())
     }
 
-    pub fn needs_checkpoint(&self) -> bool {
+    fn needs_checkpoint(&self) -> bool {
         self.gauges.lock().backlog > 0 && !self.pool.read_only()
     }
 
@@ -171,7 +172,7 @@ impl Store {
 
     /// Shrinks the tree's file if most of it is free and the rest is small. Everything waits meanwhile.
     pub fn compact(&self) -> Result<()> {
-        let _no_commits = self.durable.lock();
+        let _no_commits = self.committing.lock();
         if !self.tree.worth_compacting()? {
             return Ok(());
         }

@@ -17,13 +17,13 @@ mod usage;
 mod view;
 
 use std::collections::HashSet;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use admit::{Need, Room};
+pub use admit::{CLEANER_RESERVE, Need, Room};
 pub use extents::{Extent, Progress};
 pub use keys::{Ino, Key, Tag, Value};
 pub use mirror::Mirrors;
@@ -45,8 +45,12 @@ pub struct Store {
     mirrors: Arc<Mirrors>,
     tree: tree::Tree,
     state: RwLock<State>,
-    /// Held for a whole commit. Holds the number of the last change known to be durable.
-    durable: Mutex<u64>,
+    /// Held for a whole commit.
+    committing: Mutex<()>,
+    /// The last version known to be durable.
+    durable: AtomicU64,
+    /// Counts the reads and changes that programs ask for.
+    requests: AtomicU64,
     /// Counts changes.
     version: AtomicU64,
     /// Kept apart from `state`, whose holders can be waiting for a disk.
@@ -100,7 +104,9 @@ impl Store {
             mirrors,
             tree,
             state: RwLock::new(State { active: replay.layer, ..State::default() }),
-            durable: Mutex::new(0),
+            committing: Mutex::new(()),
+            durable: AtomicU64::new(0),
+            requests: AtomicU64::new(0),
             version: AtomicU64::new(0),
             gauges: Mutex::new(gauges),
             recorded: Mutex::default(),
@@ -133,6 +139,15 @@ impl Store {
     /// Rises with every change.
     pub fn version(&self) -> u64 {
         self.version.load(Relaxed)
+    }
+
+    pub fn is_durable(&self, version: u64) -> bool {
+        self.durable.load(SeqCst) >= version
+    }
+
+    /// Rises while programs use the pool, so that background work can give way.
+    pub fn requests(&self) -> u64 {
+        self.requests.load(Relaxed)
     }
 
     pub fn totals(&self) -> Totals {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
@@ -27,6 +28,7 @@ pub struct ReadPlan<'a> {
 impl<'a> View<'a> {
     /// Holes, and anything past the last extent, read as zeros.
     pub fn plan(&self, ino: Ino, offset: u64, len: usize) -> Result<ReadPlan<'a>> {
+        self.store.requests.fetch_add(1, Relaxed);
         let range = offset..offset.saturating_add(len as u64);
         let spans =
             self.extents(ino, range.clone())?.filter_map(|extent| extent.map(|extent| extent.clip(&range)).transpose());

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::create::{clear, new_entry, prepare};
-use super::inspect::Inspection;
+use super::inspect::{Contents, Inspection, Look};
 use super::label::{DiskId, Entry, Label, MAX_LABEL, Role};
 use super::member::{Member, home_name, wipe};
 use super::{Pool, missing_paths, quorum};
@@ -129,6 +129,12 @@ impl Pool {
         let by_id = |entry: &Entry| name.file_name().is_some_and(|id| *id == *entry.id.to_string());
         let named = label.members.iter().filter(|entry| entry.path == name || by_id(entry));
         named.min_by_key(|entry| entry.role == Role::Leaving).map(|entry| entry.id)
+    }
+
+    /// Whether `path` is an empty directory, as a disk is after it has been removed.
+    pub fn is_vacant(&self, path: &Path) -> Result<bool> {
+        let seen = Look::start(&self.host, path, self.options.deadline).wait()?;
+        Ok(seen.outcome.as_ref().is_ok_and(|found| matches!(found.contents, Contents::Empty)))
     }
 
     /// Takes in directories that are empty, new, or former members. One that is a member already is

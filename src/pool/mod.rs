@@ -156,6 +156,11 @@ impl Pool {
         self.read_only
     }
 
+    /// How long damage is left alone, in case somebody is in the middle of emptying the disk.
+    pub fn settle_time(&self) -> Duration {
+        self.options.settle
+    }
+
     pub fn salvaging(&self) -> bool {
         self.options.mode == Mode::Salvage
     }

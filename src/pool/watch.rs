@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
-use super::Pool;
 use super::label::DiskId;
+use super::{Pool, quorum};
 use crate::disk::{self, Fault, Pending};
 use crate::text::show;
 
@@ -18,6 +18,20 @@ const PROBATION: Duration = Duration::from_secs(300);
 pub(super) type Probes = HashMap<DiskId, (super::Member, Pending<()>)>;
 
 impl Pool {
+    /// Fails the disks that have been stuck for `patience`, if the pool can write without them. When
+    /// it cannot, they may all be spinning up, and get the full deadline.
+    pub fn shed_stuck(&self, patience: Duration) {
+        let stuck: Vec<_> =
+            self.present().into_iter().filter(|member| member.drive().stuck_for() >= patience / 2).collect();
+        let state = self.state.read();
+        if quorum::may_write(&state.label, |id| {
+            state.fault(id).is_none() && stuck.iter().all(|member| member.id() != id)
+        }) {
+            let overdue = stuck.iter().filter(|member| member.drive().stuck_for() >= patience);
+            overdue.for_each(|member| member.drive().fail(Fault::Hung));
+        }
+    }
+
     /// Checks that every member is still at its path, and refreshes free space. Never waits long.
     pub fn probe(&self) {
         let mut probes = self.probes.lock();

@@ -14,7 +14,7 @@ use crate::wire;
 /// Bounds the memory that one stripe takes, however wide the code.
 const MAX_STRIPE: usize = 128 << 20;
 const MAX_SHARD: usize = 64 << 20;
-/// Symbols below a block are multiples of this, for the vector kernels.
+/// Symbols are whole blocks, unless that padding would waste much; then multiples of this.
 const SMALL_SYMBOL: usize = 64;
 /// Where the checksums start in a shard file.
 pub(super) const TABLE_OFFSET: usize = 64;
@@ -71,7 +71,7 @@ pub struct Layout {
 }
 
 fn granule(symbol: usize) -> usize {
-    if symbol >= BLOCK { BLOCK } else { SMALL_SYMBOL }
+    if symbol >= 8 * BLOCK { BLOCK } else { SMALL_SYMBOL }
 }
 
 impl Layout {

@@ -23,6 +23,7 @@ pub use layout::{Layout, Segment, SegmentId, Span};
 pub use pins::{Barrier, Pin};
 pub use read::Piece;
 pub use rebuild::{Rebuilt, Verdict};
+pub use shard::Image;
 pub use shelf::{ShardName, Shelf};
 
 use crate::pool::{Member, Pool};
@@ -77,7 +78,8 @@ impl Segments {
         (0..segment.shards.len()).filter(|&node| self.holder(segment, node).is_none()).collect()
     }
 
-    fn suspect(&self, segment: &Segment, node: usize) {
+    /// Asks for the segment to be checked and healed.
+    pub fn suspect(&self, segment: &Segment, node: usize) {
         let mut suspects = self.suspects.lock();
         if suspects.len() < MAX_SUSPECTS {
             suspects.entry(segment.id).or_default().insert(node);

@@ -24,6 +24,21 @@ pub struct Rebuilt {
     pub bytes_read: u64,
 }
 
+impl Rebuilt {
+    pub fn absorb(&mut self, other: Self) {
+        self.images.extend(other.images);
+        self.lost.extend(other.lost);
+        self.bytes_read += other.bytes_read;
+    }
+
+    /// `lost`, in order and without overlaps.
+    pub fn lost_ranges(&self) -> Vec<Range<usize>> {
+        let mut lost = self.lost.clone();
+        lost.sort_unstable_by_key(|range| range.start);
+        merge(lost)
+    }
+}
+
 /// What reading a whole shard showed.
 pub enum Verdict {
     Sound(Image),

@@ -31,6 +31,10 @@ impl Shelf {
         SegmentId(self.0 << SHELF_BITS)
     }
 
+    pub fn last(self) -> SegmentId {
+        SegmentId(self.first().0 | ((1 << SHELF_BITS) - 1))
+    }
+
     fn name(self) -> String {
         format!("{:013x}", self.0)
     }
@@ -128,7 +132,12 @@ impl Segments {
     pub fn shelves(&self, member: &Member) -> Result<Vec<Shelf>> {
         let home = member.file("");
         let names = member.drive().submit(Lane::Scan, move |disk| disk.list(home.trim_end_matches('/'))).wait();
-        let parse = |name: &String| u64::from_str_radix(name, 16).ok().map(Shelf).filter(|shelf| shelf.name() == *name);
+        let parse = |name: &String| {
+            u64::from_str_radix(name, 16)
+                .ok()
+                .map(Shelf)
+                .filter(|shelf| Shelf::of(shelf.first()) == *shelf && shelf.name() == *name)
+        };
         Ok(names.map_err(|error| member.blame(error))?.iter().filter_map(parse).collect())
     }
 

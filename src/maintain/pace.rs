@@ -1,0 +1,64 @@
+//! Slows background work down: to a set rate, and whenever programs are using the pool.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Volume;
+
+/// Sleeps are this long at most, so that a lifted limit takes effect.
+const NAP: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(super) struct Pace(Mutex<Budget>);
+
+#[derive(Default)]
+struct Budget {
+    /// Bytes a second; zero for no limit.
+    rate: u64,
+    /// When the work done so far has been paid for.
+    paid_at: Option<Instant>,
+}
+
+impl Pace {
+    pub fn limit(&self, rate: u64) {
+        *self.0.lock() = Budget { rate, paid_at: None };
+    }
+
+    pub fn limited(&self) -> bool {
+        self.0.lock().rate > 0
+    }
+
+    /// How long the next step has to wait.
+    pub fn debt(&self) -> Duration {
+        self.0.lock().paid_at.map_or(Duration::ZERO, |at| at.saturating_duration_since(Instant::now()))
+    }
+
+    fn charge(&self, began: Instant, bytes: u64, contended: bool) {
+        let mut budget = self.0.lock();
+        let cost =
+            if budget.rate > 0 { Duration::from_secs_f64(bytes as f64 / budget.rate as f64) } else { Duration::ZERO };
+        // Under contention, background work rests for as long as it ran.
+        let cost = cost.max(if contended { 2 * began.elapsed() } else { Duration::ZERO });
+        budget.paid_at = budget.paid_at.unwrap_or(began).max(began).checked_add(cost);
+    }
+}
+
+impl Volume {
+    /// Runs a step that returns how many bytes it read, and charges for it. Returns whether programs
+    /// were using the pool meanwhile.
+    pub(super) fn paced(&self, pace: &Pace, step: impl FnOnce() -> u64) -> bool {
+        let (began, requests) = (Instant::now(), self.store.requests());
+        let bytes = step();
+        let contended = self.store.requests() != requests;
+        pace.charge(began, bytes, contended);
+        contended
+    }
+
+    /// Sleeps a little if `pace` is in debt; true if so, when the caller should look around again.
+    pub(super) fn held_back(&self, pace: &Pace) -> bool {
+        let debt = pace.debt();
+        self.threads.sleep(debt.min(NAP));
+        !debt.is_zero()
+    }
+}

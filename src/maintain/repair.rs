@@ -1,0 +1,157 @@
+//! Gives segments back their shards: rebuilt where they are lost, copied where their disk is leaving.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::Volume;
+use super::report::ActivityKind;
+use super::survey::Fate;
+use super::work::{Work, same_members};
+use crate::error::{Error, Result};
+use crate::pool::{Member, Standing};
+use crate::segment::{Rebuilt, Segment, SegmentId, ShardName, Verdict, margin};
+
+/// How long one step keeps its threads going.
+const SLICE: Duration = Duration::from_secs(3);
+/// Segments in hand at once, so that reading, decoding and writing overlap. A full decode holds a
+/// whole stripe in memory, so fewer of those.
+const PARALLEL: usize = 4;
+const PARALLEL_DECODES: usize = 2;
+
+/// What moving some of a segment's shards came to.
+#[derive(Default)]
+pub(super) struct Moved {
+    pub bytes_read: u64,
+    /// The nodes that are in their new places.
+    pub nodes: Vec<usize>,
+    /// Why the others are not; `None` if the code could not make them.
+    pub error: Option<Error>,
+}
+
+impl Volume {
+    pub(super) fn repair_step(&self, work: &mut Work) -> Result<bool> {
+        if work.repairs.is_empty() {
+            return Ok(false);
+        }
+        work.outdate_survey();
+        let census = self.board.lock().census.clone();
+        let kind = if census.repairable > 0 { ActivityKind::Repair } else { ActivityKind::Drain };
+        self.board.lock().advance(kind, 0);
+        if self.held_back(&self.repair_pace) {
+            return Ok(true);
+        }
+        let (began, work) = (Instant::now(), Mutex::new(work));
+        let one = || {
+            let Some(id) = work.lock().repairs.pop_front() else { return false };
+            let contended = self.paced(&self.repair_pace, || match self.repair(id, &census.roster, kind) {
+                Ok((moved, complete)) => {
+                    if !complete {
+                        work.lock().give_up(id, moved.error);
+                    }
+                    moved.bytes_read
+                }
+                Err(error) => {
+                    work.lock().give_up(id, Some(error));
+                    0
+                }
+            });
+            !contended
+                && began.elapsed() < SLICE
+                && !self.threads.stopping()
+                && same_members(&census.roster, &self.pool().roster())
+        };
+        // The first one alone shows whether programs want the disks.
+        if one() && !self.pool().inline() && !self.repair_pace.limited() {
+            let single = census.least_spare >= Some(self.pool().label().code.r() as i64 - 1);
+            std::thread::scope(|scope| {
+                for _ in 1..if single { PARALLEL } else { PARALLEL_DECODES } {
+                    let _ =
+                        std::thread::Builder::new().name("pbfs-repair".into()).spawn_scoped(scope, || while one() {});
+                }
+                while one() {}
+            });
+        }
+        Ok(true)
+    }
+
+    /// Also says whether every shard that had somewhere to go got there.
+    fn repair(&self, id: SegmentId, roster: &[Standing], kind: ActivityKind) -> Result<(Moved, bool)> {
+        let _pin = self.store.segments().pin();
+        let Some(segment) = self.live_segment(id)? else { return Ok((Moved::default(), true)) };
+        let fates = segment.shards.iter().map(|shard| Fate::of(roster, shard.disk));
+        let mut nodes: Vec<_> = fates.zip(0..).filter(|(fate, _)| fate.moves()).collect();
+        nodes.sort_unstable();
+        let (size, mut capacity) = (segment.layout.file_len(), self.pool().capacity(margin(&self.pool().label())));
+        capacity.rooms.retain(|(_, room)| *room >= size);
+        let targets = capacity.choose(nodes.len(), size, &segment.disks());
+        let plan: BTreeMap<_, _> = nodes.iter().map(|(_, node)| *node).zip(targets).collect();
+        let moved = self.relocate(&segment, &plan)?;
+        self.board.lock().advance(kind, moved.nodes.len() as u64 * size);
+        let complete = moved.nodes.len() == plan.len();
+        Ok((moved, complete))
+    }
+
+    /// The segment, unless nothing points into it any more.
+    pub(super) fn live_segment(&self, id: SegmentId) -> Result<Option<Segment>> {
+        let view = self.store.view()?;
+        if view.in_use(id)? { view.segment(id) } else { Ok(None) }
+    }
+
+    /// Rebuilds shards, and adds that to the totals.
+    pub(super) fn rebuild(&self, segment: &Segment, nodes: &[usize], into: &mut Rebuilt) -> Result<()> {
+        if nodes.is_empty() {
+            return Ok(());
+        }
+        let (rebuilt, body) = (self.store.segments().rebuild(segment, nodes)?, segment.layout.body_len() as u64);
+        let totals = &mut self.board.lock().repair;
+        totals.bytes_read += rebuilt.bytes_read;
+        totals.bytes_rebuilt += rebuilt.images.len() as u64 * body;
+        totals.rs_bytes += if rebuilt.images.is_empty() { 0 } else { segment.layout.code.k() as u64 * body };
+        into.absorb(rebuilt);
+        Ok(())
+    }
+
+    /// Puts each node's shard on the given disk, by copying it if it can be read and else by
+    /// rebuilding it. The old files stay. The caller holds a pin.
+    pub(super) fn relocate(&self, segment: &Segment, plan: &BTreeMap<usize, Member>) -> Result<Moved> {
+        let (segments, mut whole, mut lost) = (self.store.segments(), Rebuilt::default(), Vec::new());
+        let absent = segments.absent(segment);
+        segments.examine(segment, &Vec::from_iter(plan.keys().copied()), |node, verdict| {
+            match verdict {
+                Verdict::Sound(image) => _ = whole.images.insert(node, image),
+                Verdict::Patched(patched) => whole.absorb(patched),
+                Verdict::Ruined | Verdict::Absent => lost.push(node),
+            }
+            whole.bytes_read += if absent.contains(&node) { 0 } else { segment.layout.file_len() };
+            Ok(())
+        })?;
+        self.rebuild(segment, &lost, &mut whole)?;
+
+        let writes: Vec<_> = whole
+            .images
+            .iter()
+            .map(|(&node, image)| (node, segments.write_shard(&plan[&node], image, false)))
+            .collect();
+        let mut moved = Moved { bytes_read: whole.bytes_read, ..Moved::default() };
+        for (node, write) in writes {
+            match write.wait() {
+                Ok(()) => moved.nodes.push(node),
+                Err(error) => moved.error = Some(plan[&node].blame(error)),
+            }
+        }
+        let mut txn = self.store.begin_upkeep()?;
+        let Some(mut row) = txn.segment(segment.id)? else {
+            drop(txn);
+            let names = moved.nodes.iter().map(|&node| (plan[&node].id(), ShardName { segment: segment.id, node }));
+            segments.delete_shards(names.collect());
+            return Ok(moved);
+        };
+        moved.nodes.iter().for_each(|node| row.shards[*node].disk = plan[node].id());
+        txn.put_segment(&row);
+        whole.lost.extend(txn.damage(segment.id)?);
+        txn.set_damage(segment.id, &whole.lost_ranges())?;
+        txn.commit().map(|()| moved)
+    }
+}
