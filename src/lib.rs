@@ -8,6 +8,7 @@ pub mod code;
 mod disk;
 mod error;
 mod fs;
+mod fuse;
 mod gf;
 mod maintain;
 mod meta;

@@ -1,16 +1,14 @@
 //! Reads and changes an inode's mode, owner, times and size.
 
-use super::inode::{Inode, MAX_SIZE, PERMISSIONS, SETGID, SETUID};
+use super::inode::{Inode, MAX_SIZE, PERMISSIONS};
 use super::time::Time;
 use super::{Fs, STEP, acl, fail, orphans};
 use crate::error::Result;
 use crate::meta::{Ino, Need};
 
-const GROUP_EXECUTE: u16 = 0o010;
-
 /// `None` leaves a field as it is, except that the change time defaults to now, and so does the
 /// modification time if the size changes.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub perm: Option<u16>,
     pub uid: Option<u32>,
@@ -19,19 +17,8 @@ pub struct Changes {
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
     pub ctime: Option<Time>,
-    /// Clears setuid, and setgid if the group may execute the file. Directories keep both.
-    pub drop_privileges: bool,
-}
-
-impl Inode {
-    /// The bits of `perm` that [`Changes::drop_privileges`] clears.
-    pub fn privileges(&self) -> u16 {
-        match self.perm & GROUP_EXECUTE {
-            _ if self.is_dir() => 0,
-            0 => self.perm & SETUID,
-            _ => self.perm & (SETUID | SETGID),
-        }
-    }
+    /// Bits to take out of the mode, such as setuid.
+    pub clear_perm: u16,
 }
 
 impl Fs {
@@ -46,11 +33,8 @@ impl Fs {
             None => self.store.begin(Need::Nothing).and_then(|txn| Inode::load(&txn, ino).map(|inode| (txn, inode)))?,
         };
         let (mut inode, now) = (old.clone(), Time::now());
-        if changes.drop_privileges {
-            inode.perm &= !inode.privileges();
-        }
-        if let Some(perm) = changes.perm {
-            inode.perm = perm & PERMISSIONS;
+        inode.perm = changes.perm.unwrap_or(old.perm) & PERMISSIONS & !changes.clear_perm;
+        if inode.perm != old.perm {
             acl::follow_mode(&mut txn, &inode)?;
         }
         inode.size = changes.size.unwrap_or(old.size);

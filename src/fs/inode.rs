@@ -11,7 +11,6 @@ use crate::meta::{Ino, Key, Tag, Txn, View};
 pub(super) const MAX_SIZE: u64 = i64::MAX as u64;
 const MAX_LINKS: u32 = i32::MAX as u32;
 
-pub(super) const SETUID: u16 = 0o4000;
 pub(super) const SETGID: u16 = 0o2000;
 pub(super) const PERMISSIONS: u16 = 0o7777;
 

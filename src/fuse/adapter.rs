@@ -1,0 +1,448 @@
+//! One handler for each FUSE request.
+//!
+//! Files are never opened or closed as far as the daemon knows, which saves three requests for each.
+//! Instead an inode is held for as long as the kernel knows it. Locks stay in the kernel.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyPoll, ReplyStatfs, ReplyStatx, ReplyWrite,
+    ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+};
+
+use super::caller::Caller;
+use super::lanes::Lanes;
+use super::listing::Listings;
+use super::reply::{self, ABSENT, BLOCK, TTL, attr, errno, generation};
+use super::service::Service;
+use crate::error::{Error, Result};
+use crate::fs::{Changes, Ino, Inode, Kind, NAME_MAX, NewNode, Rename, Time};
+
+const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
+    .union(InitFlags::FUSE_DO_READDIRPLUS)
+    .union(InitFlags::FUSE_NO_OPEN_SUPPORT)
+    .union(InitFlags::FUSE_POSIX_ACL)
+    .union(InitFlags::FUSE_DONT_MASK);
+
+/// With the last, the kernel does not ask for `security.capability` before every write.
+const WANTED: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
+    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_CACHE_SYMLINKS)
+    .union(InitFlags::FUSE_EXPORT_SUPPORT)
+    .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
+
+const MAX_REQUEST: u32 = 1 << 20;
+const MAX_BACKGROUND: u16 = 64;
+/// The length of a copy is returned in 32 bits.
+const MAX_COPY: u64 = 1 << 30;
+/// About what the mirrors spend on an empty file, to give `df -i` an estimate.
+const BYTES_PER_INODE: u64 = 1024;
+
+pub struct Adapter {
+    service: Arc<Service>,
+    lanes: Lanes,
+    listings: Listings,
+}
+
+fn id(ino: INodeNo) -> Ino {
+    Ino(ino.0)
+}
+
+fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+    NewNode { umask: umask as u16, uid: owner.uid, gid: owner.gid, ..NewNode::new(kind, mode as u16) }
+}
+
+fn time(time: TimeOrNow) -> Time {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => Time::now(),
+    }
+}
+
+fn created(reply: ReplyCreate, dir: INodeNo, held: Result<Inode>) {
+    match held {
+        Ok(inode) => {
+            reply.created(&TTL, &attr(&inode), generation(&inode), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+        }
+        Err(error) => reply.error(errno("create", dir, error)),
+    }
+}
+
+impl Adapter {
+    pub fn new(service: Arc<Service>) -> Self {
+        Self { service, lanes: Lanes::new(), listings: Listings::default() }
+    }
+
+    /// Follows the making of a name. The kernel's lock on the directory keeps the name until then.
+    fn held(&self, named: Result<Inode>) -> Result<Inode> {
+        self.service.settled(named).inspect(|inode| self.service.fs.hold(inode.ino))
+    }
+
+    fn entry(&self, reply: ReplyEntry, dir: INodeNo, named: Result<Inode>) {
+        match self.held(named) {
+            Ok(inode) => reply.entry(&TTL, &attr(&inode), generation(&inode)),
+            Err(error) => reply.error(errno("create", dir, error)),
+        }
+    }
+
+    fn make(&self, reply: ReplyEntry, dir: INodeNo, name: &OsStr, node: &NewNode) {
+        self.entry(reply, dir, self.service.fs.create(id(dir), name.as_bytes(), node));
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let lacking = |flags| io::Error::other(format!("the kernel's FUSE lacks {flags:?}; use Linux 5.11 or later"));
+        config.add_capabilities(REQUIRED | (WANTED & config.capabilities())).map_err(lacking)?;
+        let _ = config.set_max_write(MAX_REQUEST);
+        let _ = config.set_max_background(MAX_BACKGROUND);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.service.lookup(id(dir), name.as_bytes()) {
+            Ok(inode) => reply.entry(&TTL, &attr(&inode), generation(&inode)),
+            Err(error) if error == Error::code(libc::ENOENT) => reply.entry(&TTL, &ABSENT, Generation(0)),
+            Err(error) => reply.error(errno("lookup", dir, error)),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.service.fs.release(id(ino), lookups);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        match self.service.fs.getattr(id(ino)) {
+            Ok(inode) => reply.attr(&TTL, &attr(&inode)),
+            Err(error) => reply.error(errno("stat", ino, error)),
+        }
+    }
+
+    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        match self.service.fs.getattr(id(ino)) {
+            Ok(inode) => reply.statx(&TTL, &StatxAttr { btime: Some(inode.btime.into()), ..attr(&inode).into() }),
+            Err(error) => reply.error(errno("stat", ino, error)),
+        }
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Time::from));
+        let changes =
+            Changes { perm: mode.map(|mode| mode as u16), uid, gid, size, atime, mtime, ctime, clear_perm: 0 };
+        match self.service.setattr(Caller::of(request), id(ino), changes, drop_privileges) {
+            Ok(inode) => reply.attr(&TTL, &attr(&inode)),
+            Err(error) => reply.error(errno("setattr", ino, error)),
+        }
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.service.fs.readlink(id(ino)) {
+            Ok(target) => reply.data(&target),
+            Err(error) => reply.error(errno("readlink", ino, error)),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        by: Owner,
+        reply: ReplyEntry,
+    ) {
+        match Kind::of_mode(mode) {
+            Some(kind) => self.make(reply, dir, name, &NewNode { rdev, ..new_node(kind, mode, umask, by) }),
+            None => reply.error(Errno::EINVAL),
+        }
+    }
+
+    fn mkdir(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, by: Owner, reply: ReplyEntry) {
+        self.make(reply, dir, name, &new_node(Kind::Directory, mode, umask, by));
+    }
+
+    fn symlink(&self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, by: Owner, reply: ReplyEntry) {
+        let target = target.as_os_str().as_bytes();
+        self.make(reply, dir, name, &NewNode { target, ..new_node(Kind::Symlink, 0o777, 0, by) });
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        by: Owner,
+        reply: ReplyCreate,
+    ) {
+        let node = new_node(Kind::File, mode, umask, by);
+        created(reply, dir, self.held(self.service.fs.create(id(dir), name.as_bytes(), &node)));
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        by: Owner,
+        reply: ReplyCreate,
+    ) {
+        // The kernel counts a link off this reply, as it does for any filesystem's new file.
+        let held = self.service.fs.tmpfile(id(dir), &new_node(Kind::File, mode, umask, by));
+        created(
+            reply,
+            dir,
+            held.map(|mut inode| {
+                inode.nlink = 1;
+                inode
+            }),
+        );
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(reply, dir, self.service.fs.link(id(ino), id(dir), name.as_bytes()));
+    }
+
+    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply::empty(reply, "unlink", dir, self.service.settled(self.service.fs.unlink(id(dir), name.as_bytes())));
+    }
+
+    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply::empty(reply, "rmdir", dir, self.service.settled(self.service.fs.rmdir(id(dir), name.as_bytes())));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        name: &OsStr,
+        to: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags.bits() {
+            0 => Rename::Replace,
+            libc::RENAME_NOREPLACE => Rename::NoReplace,
+            libc::RENAME_EXCHANGE => Rename::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let outcome = self.service.fs.rename(id(from), name.as_bytes(), id(to), new_name.as_bytes(), mode);
+        reply::empty(reply, "rename", from, self.service.settled(outcome));
+    }
+
+    /// After this answer the kernel opens files by itself, and keeps their cache.
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    /// After this answer `close` still writes the file's dirty pages, and reports their errors.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        owner: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let (service, end) = (self.service.clone(), offset.saturating_add(len.into()));
+        // Only a direct read has an owner. Coming up short would tell it that the file ends there.
+        if owner.is_some() && service.fs.getattr(id(ino)).is_ok_and(|inode| inode.size < end) {
+            self.lanes.flushes.run(move || match service.page_cache.flush(id(ino), offset, None) {
+                Ok(()) => service.read(ino, offset, len, reply),
+                Err(error) => reply.error(errno("read", ino, error)),
+            });
+        } else {
+            self.lanes.reads.run(move || service.read(ino, offset, len, reply));
+        }
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| Caller::of(request));
+        let write = move |service: &Service, data: &[u8]| {
+            reply::written(reply, "write", ino, service.write(id(ino), offset, data, unprivileged));
+        };
+        if let Some(_turn) = self.lanes.writes.enter() {
+            write(&self.service, data);
+        } else {
+            let (service, data) = (self.service.clone(), data.to_vec());
+            self.lanes.writes.run(move || write(&service, &data));
+        }
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let service = self.service.clone();
+        service.await_sync(ino, reply);
+        self.lanes.syncs.run(move || service.sync());
+    }
+
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        self.fsync(request, ino, handle, data_only, reply);
+    }
+
+    fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+        let service = self.service.clone();
+        let job = move || reply::empty(reply, "fallocate", ino, service.fallocate(id(ino), offset, len, mode));
+        self.lanes.ranges.run(job);
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let (fs, len) = (self.service.fs.clone(), len.min(MAX_COPY));
+        let job = move || reply::written(reply, "copy", from, fs.copy_range(id(from), offset, id(to), to_offset, len));
+        self.lanes.ranges.run(job);
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let service = self.service.clone();
+        self.lanes.flushes.run(move || match service.page_cache.seek(&service.fs, id(ino), offset, whence) {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(error) => reply.error(errno("lseek", ino, error)),
+        });
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(self.listings.open(), FopenFlags::empty());
+    }
+
+    fn readdirplus(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        match self.listings.fill(&self.service.fs, id(ino), handle, offset, &mut reply) {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno("readdir", ino, error)),
+        }
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.listings.close(handle);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        match self.service.fs.usage() {
+            Ok(usage) => {
+                let (used, free) = (usage.used.div_ceil(BLOCK.into()), usage.available / u64::from(BLOCK));
+                let inodes = usage.available / BYTES_PER_INODE;
+                reply.statfs(used + free, free, free, usage.inodes + inodes, inodes, BLOCK, NAME_MAX as u32, BLOCK);
+            }
+            Err(error) => reply.error(errno("statfs", ino, error)),
+        }
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        reply::xattr(reply, ino, size, self.service.fs.getxattr(id(ino), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        reply::xattr(reply, ino, size, self.service.listxattr(Caller::of(request), id(ino)));
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let outcome = self.service.setxattr(Caller::of(request), id(ino), name.as_bytes(), value, flags);
+        reply::empty(reply, "setxattr", ino, outcome);
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply::empty(reply, "removexattr", ino, self.service.fs.removexattr(id(ino), name.as_bytes()));
+    }
+
+    /// Programs try `isatty` and the like on every file, and fuser's default would log each.
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: fuser::IoctlFlags,
+        _: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        reply.error(Errno::ENOTTY);
+    }
+
+    /// After this answer the kernel knows that files are always ready.
+    fn poll(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: fuser::PollNotifier,
+        _: fuser::PollEvents,
+        _: fuser::PollFlags,
+        reply: ReplyPoll,
+    ) {
+        reply.error(Errno::ENOSYS);
+    }
+}

@@ -1,0 +1,119 @@
+//! Limits the threads that each kind of slow request can tie up, so that the rest keep being served.
+//!
+//! A request runs on the thread that received it, which costs no hand-over. If its lane is full it
+//! is left for a thread that is in the lane already. The kernel bounds how many can be waiting: one
+//! per blocked caller, and `max_background`.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+const READERS: usize = 12;
+const WRITERS: usize = 2;
+/// Those that no lane can take.
+const SPARE: usize = 4;
+pub const THREADS: usize = READERS + WRITERS + 1 + 1 + 1 + SPARE;
+
+/// Leaving a write behind means copying its data, so it first waits this long for a turn.
+const WRITE_PATIENCE: Duration = Duration::from_millis(10);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+pub struct Lanes {
+    pub reads: Lane,
+    pub writes: Lane,
+    pub syncs: Lane,
+    /// Copying and punching, which take as long as the file has extents.
+    pub ranges: Lane,
+    /// Requests that wait for the kernel, which in turn waits for reads and writes.
+    pub flushes: Lane,
+}
+
+impl Lanes {
+    pub fn new() -> Self {
+        let lane = |width, patience| Lane { width, patience, state: Mutex::default(), vacancy: Condvar::new() };
+        Self {
+            reads: lane(READERS, Duration::ZERO),
+            writes: lane(WRITERS, WRITE_PATIENCE),
+            syncs: lane(1, Duration::ZERO),
+            ranges: lane(1, Duration::ZERO),
+            flushes: lane(1, Duration::ZERO),
+        }
+    }
+}
+
+pub struct Lane {
+    width: usize,
+    patience: Duration,
+    state: Mutex<State>,
+    vacancy: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    running: usize,
+    left: VecDeque<Job>,
+}
+
+/// A place in a lane. Dropping it runs the jobs that were left meanwhile.
+pub struct Turn<'a>(&'a Lane);
+
+impl Lane {
+    /// `None` if the lane stays full; then [`run`](Self::run) takes the job.
+    pub fn enter(&self) -> Option<Turn<'_>> {
+        let (mut state, deadline) = (self.state.lock(), Instant::now() + self.patience);
+        while state.running == self.width {
+            if self.vacancy.wait_until(&mut state, deadline).timed_out() {
+                return None;
+            }
+        }
+        state.running += 1;
+        Some(Turn(self))
+    }
+
+    /// Runs the job now, or leaves it for another thread. It never waits for a turn.
+    pub fn run(&self, job: impl FnOnce() + Send + 'static) {
+        let mut state = self.state.lock();
+        if state.running == self.width {
+            return state.left.push_back(Box::new(job));
+        }
+        state.running += 1;
+        drop(state);
+        let _turn = Turn(self);
+        job();
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        while let Some(job) = state.left.pop_front() {
+            parking_lot::MutexGuard::unlocked(&mut state, job);
+        }
+        state.running -= 1;
+        self.0.vacancy.notify_one();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    #[test]
+    fn a_full_lane_lets_the_thread_go_and_runs_its_job_later() {
+        let (lane, (done, finished)) = (Lanes::new().writes, mpsc::channel());
+        let mut turns: Vec<_> = std::iter::from_fn(|| lane.enter()).collect();
+        assert_eq!(turns.len(), WRITERS);
+        for index in 0..3 {
+            let done = done.clone();
+            lane.run(move || done.send(index).unwrap());
+        }
+        assert!(finished.try_recv().is_err());
+        turns.pop();
+        assert_eq!(finished.try_iter().collect::<Vec<_>>(), [0, 1, 2]);
+        assert!(lane.enter().is_some());
+    }
+}
