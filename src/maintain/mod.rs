@@ -16,6 +16,8 @@ mod status;
 mod survey;
 mod sweep;
 mod task;
+#[cfg(test)]
+mod tests;
 mod threads;
 mod volume;
 mod work;
