@@ -4,7 +4,7 @@ use super::inode::{Inode, MAX_SIZE, PERMISSIONS};
 use super::time::Time;
 use super::{Fs, STEP, acl, fail, orphans};
 use crate::error::Result;
-use crate::meta::{Ino, Need};
+use crate::meta::{Ino, Need, Txn};
 
 /// `None` leaves a field as it is, except that the change time defaults to now, and so does the
 /// modification time if the size changes.
@@ -37,13 +37,7 @@ impl Fs {
         if inode.perm != old.perm {
             acl::follow_mode(&mut txn, &inode)?;
         }
-        inode.size = changes.size.unwrap_or(old.size);
-        if inode.size < old.size {
-            orphans::trim(&mut txn, &mut inode, STEP)?;
-            if inode.is_trimming() {
-                self.orphans.enter(&mut txn, &inode);
-            }
-        }
+        self.resize(&mut txn, &mut inode, changes.size.unwrap_or(old.size))?;
         inode.uid = changes.uid.unwrap_or(old.uid);
         inode.gid = changes.gid.unwrap_or(old.gid);
         inode.atime = changes.atime.unwrap_or(old.atime);
@@ -58,5 +52,16 @@ impl Fs {
             return self.begin_on_file(ino, Need::Nothing).map(|(_, trimmed)| trimmed);
         }
         Ok(inode)
+    }
+
+    /// The new size counts at once; extents beyond it that one step cannot remove go later.
+    pub(super) fn resize(&self, txn: &mut Txn, inode: &mut Inode, size: u64) -> Result<()> {
+        if size < std::mem::replace(&mut inode.size, size) {
+            orphans::trim(txn, inode, STEP)?;
+            if inode.is_trimming() {
+                self.orphans.enter(txn, inode);
+            }
+        }
+        Ok(())
     }
 }
