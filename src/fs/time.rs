@@ -58,3 +58,9 @@ impl From<Time> for SystemTime {
         whole + Duration::from_nanos(time.nanos.into())
     }
 }
+
+impl From<Time> for rustix::time::Timespec {
+    fn from(time: Time) -> Self {
+        Self { tv_sec: time.seconds, tv_nsec: time.nanos.into() }
+    }
+}

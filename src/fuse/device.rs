@@ -21,18 +21,23 @@ use crate::text::{escape, show};
 const DEVICE: &str = "/dev/fuse";
 const FUSERMOUNT: &str = "fusermount3";
 
-/// The connection on which the new mount's requests arrive.
-pub(super) fn mount(path: &Path, options: &MountOptions) -> Result<OwnedFd> {
-    if !path.is_dir() {
-        return Err(Error::new(libc::ENOTDIR, "it is not a directory; give an empty directory as the mount point"));
-    }
-    let device = File::options().read(true).write(true).open(DEVICE).map_err(|error| {
+/// Fails, with advice, where FUSE cannot be used.
+pub fn open_device() -> Result<File> {
+    File::options().read(true).write(true).open(DEVICE).map_err(|error| {
         let advice = match error.kind() {
             ErrorKind::PermissionDenied => "ask for read and write access to it, or mount as root",
             _ => "run `modprobe fuse`, or give the container the device",
         };
         Error::new(error.raw_os_error().unwrap_or(libc::ENODEV), format!("cannot open {DEVICE}: {error}; {advice}"))
-    })?;
+    })
+}
+
+/// The connection on which the new mount's requests arrive.
+pub(super) fn mount(path: &Path, options: &MountOptions) -> Result<OwnedFd> {
+    if !path.is_dir() {
+        return Err(Error::new(libc::ENOTDIR, "it is not a directory; give an empty directory as the mount point"));
+    }
+    let device = open_device()?;
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{}", options.driver_options());
     let data = CString::new(data).map_err(io::Error::from)?;

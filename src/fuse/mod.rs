@@ -17,7 +17,7 @@ use std::sync::Arc;
 use fuser::{BackgroundSession, Config, Session, SessionACL};
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
-pub use device::unmount;
+pub use device::{open_device, unmount};
 pub use options::MountOptions;
 
 use crate::error::{Error, Result};

@@ -245,6 +245,11 @@ impl Assembly {
     }
 }
 
+/// The pool that the disks belong to, found without taking their locks.
+pub fn identify(host: &Arc<dyn Host>, options: &Options) -> Result<Option<PoolId>> {
+    Ok(most_common_pool(&inspect_all(host, &options.disks, options.deadline)?))
+}
+
 fn most_common_pool(seen: &[Seen]) -> Option<PoolId> {
     let mut counts = HashMap::new();
     inspections(seen).filter_map(Inspection::identity).for_each(|disk| *counts.entry(disk.pool).or_insert(0) += 1);

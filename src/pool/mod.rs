@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 
+pub use assemble::identify;
 pub use create::{create, is_blank};
 pub use label::{DiskId, Label, PoolId, Role};
 pub use member::Member;
