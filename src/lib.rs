@@ -5,6 +5,8 @@
 
 pub mod code;
 
+mod cli;
+mod control;
 mod disk;
 mod error;
 mod fs;
@@ -16,3 +18,6 @@ mod pool;
 mod segment;
 mod text;
 mod wire;
+
+#[doc(hidden)]
+pub use cli::main;

@@ -7,6 +7,7 @@ mod check;
 mod clean;
 mod damage;
 mod evacuate;
+pub mod extract;
 mod pace;
 mod rebalance;
 mod repair;

@@ -1,0 +1,350 @@
+//! The one definition of commands and flags, from which come help, manual pages and completions.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use super::options::{Tuning, parse_duration, parse_size};
+use crate::code::Family;
+
+/// Pool several disks into one filesystem that survives the loss of some of them
+///
+/// pbfs erasure-codes files over a set of directories, one on each disk, and mounts them through
+/// FUSE. With K data and R parity shards in a stripe, any R disks may be lost. Its piggybacking
+/// codes rebuild a lost disk from about half the reads that Reed-Solomon needs.
+#[derive(Debug, Parser)]
+#[command(name = "pbfs", version)]
+#[command(after_long_help = "Examples:
+  pbfs mount /srv/pool --disks /srv/d1..d12
+  pbfs status /srv/pool
+  pbfs unmount /srv/pool")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Mount a pool, making it first if all its disks are empty
+    ///
+    /// Returns once the mount is usable, and leaves the daemon in the background. A new pool is made
+    /// only when every disk is empty or does not exist yet. Later mounts need no code options, and
+    /// options that contradict the pool are refused. SIGTERM and SIGINT make the daemon commit and
+    /// unmount.
+    #[command(after_long_help = "Examples:
+  pbfs mount mnt --disks d1..d12
+  pbfs mount /srv/pool --disks /srv/disk01..disk06 --parity 2 --spare /srv/disk07
+  pbfs mount /srv/pool --disks /srv/d* -o allow_other,noatime --on-event /usr/local/bin/alert")]
+    Mount(Box<MountArgs>),
+
+    /// Unmount a pool, and wait until everything is on the disks
+    #[command(visible_alias = "umount", after_long_help = "Examples:\n  pbfs unmount /srv/pool")]
+    Unmount(UnmountArgs),
+
+    /// Show the health of a pool and the next thing to do
+    ///
+    /// Never waits on a disk when the pool is mounted. Exits with 0 only if the pool is healthy.
+    #[command(after_long_help = "Examples:
+  pbfs status /srv/pool
+  pbfs status /srv/pool --json | jq .can_lose
+  pbfs status --disks /srv/d1..d12")]
+    Status(StatusArgs),
+
+    /// Rebuild what can be rebuilt, and wait until it is durable
+    ///
+    /// The daemon repairs by itself; this starts at once, without the grace period, and shows
+    /// progress. Interrupting the command does not stop the repair. Exits with 0 only if the pool
+    /// ends up healthy.
+    #[command(after_long_help = "Examples:\n  pbfs repair /srv/pool\n  pbfs repair /srv/pool --rate 50M")]
+    Repair(MendArgs),
+
+    /// Verify everything on the disks, and heal what is damaged
+    ///
+    /// Checks data, parity, metadata and labels. Joins a scrub that is under way, and resumes one
+    /// that an unmount cut short. Exits with 0 only if the pool ends up healthy.
+    #[command(after_long_help = "Examples:\n  pbfs scrub /srv/pool\n  pbfs scrub /srv/pool --rate 100M --json")]
+    Scrub(MendArgs),
+
+    /// Compare the codes for a number of data and parity disks
+    #[command(after_long_help = "Examples:
+  pbfs plan --data 8 --parity 4
+  pbfs plan --data 8 --parity 4 --code c1 --json")]
+    Plan(PlanArgs),
+
+    /// Make a pool on empty disks without mounting it
+    #[command(after_long_help = "Examples:
+  pbfs create --disks /srv/d1..d12
+  pbfs create --disks /srv/d1..d16 --data 8 --parity 4 --code c1")]
+    Create(CreateArgs),
+
+    /// Add disks to a mounted pool and even out its data, or add spares
+    ///
+    /// Stripes stay as wide as they were; `pbfs recode` widens them.
+    #[command(after_long_help = "Examples:
+  pbfs add /srv/pool /srv/d13..d16
+  pbfs add /srv/pool --spare /srv/d17")]
+    Add(AddArgs),
+
+    /// Move everything off a disk and drop it from the pool, or drop a spare
+    ///
+    /// Refused at once if the other disks cannot hold the data.
+    #[command(after_long_help = "Examples:\n  pbfs remove /srv/pool /srv/d13\n  pbfs remove /srv/pool 5f3a9c01")]
+    Remove(RemoveArgs),
+
+    /// Put a new disk in the place of a member
+    ///
+    /// Copies from the old disk as long as it works, and rebuilds the rest.
+    #[command(after_long_help = "Examples:\n  pbfs replace /srv/pool /srv/d3 /srv/d13")]
+    Replace(ReplaceArgs),
+
+    /// Change the code, width or parity of a mounted pool
+    ///
+    /// Rewrites all data in the background, never below the lesser of the two redundancies. K and R
+    /// stay as they are unless given. So does the code, if it was chosen by hand and still fits;
+    /// otherwise it is the one that reads least in a repair.
+    #[command(after_long_help = "Examples:
+  pbfs recode /srv/pool --data 8 --parity 4 --code c2-aligned
+  pbfs recode /srv/pool --data 7")]
+    Recode(RecodeArgs),
+
+    /// Copy files out of an unmounted pool, without FUSE and without writing to it
+    ///
+    /// Any K disks give everything. With fewer, or with damage, it saves what it can: unreadable
+    /// ranges become holes and are listed, and the exit code is 1. Keeps modes, times, extended
+    /// attributes, links and holes, and owners when run as root. Never overwrites a file.
+    #[command(after_long_help = "Examples:
+  pbfs extract --disks /srv/d1..d12 --to /mnt/rescue
+  pbfs extract --disks /srv/d1..d8 --to /mnt/rescue photos/2024 notes.txt")]
+    Extract(ExtractArgs),
+
+    /// Make a daemon run its --on-event command with a test event
+    #[command(after_long_help = "Examples:\n  pbfs test-event /srv/pool")]
+    TestEvent {
+        /// Where the pool is mounted
+        #[arg(value_hint = ValueHint::DirPath)]
+        mountpoint: PathBuf,
+    },
+
+    /// Print a completion script for a shell
+    #[command(after_long_help = "Examples:\n  pbfs completions bash > ~/.local/share/bash-completion/completions/pbfs")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Disks {
+    /// The disks, one directory each
+    ///
+    /// Takes separate words, comma lists and ranges: d1..d12, /srv/disk01..disk12, /srv/d1..12 and
+    /// /srv/d1../srv/d12. A path that exists is taken as it is.
+    #[arg(long, required = true, num_args = 1.., value_name = "DISK", value_hint = ValueHint::DirPath)]
+    pub disks: Vec<OsString>,
+}
+
+/// Which construction, at a given width.
+#[derive(Clone, Copy, Debug, Default, Args)]
+pub struct Construction {
+    /// The erasure code [default: the one that reads least in a repair]
+    #[arg(long, value_parser = family_parser())]
+    pub code: Option<Family>,
+    /// Symbols in a shard; more of them mean fewer bytes and more seeks in a repair
+    #[arg(long, value_name = "M")]
+    pub sub_packetization: Option<usize>,
+    /// How many sets the code splits the disks into
+    #[arg(long, value_name = "L")]
+    pub subsets: Option<usize>,
+}
+
+fn family_parser() -> impl TypedValueParser<Value = Family> {
+    PossibleValuesParser::new(["c1", "c2", "c2-aligned", "rs"]).try_map(|name| name.parse::<Family>())
+}
+
+/// What is fixed when a pool is made.
+#[derive(Clone, Copy, Debug, Default, Args)]
+#[command(next_help_heading = "Code options")]
+pub struct Layout {
+    /// Data shards in a stripe [default: all disks, up to 16, less the parity]
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// Disks that may be lost [default: 1 for 2-4 disks, 2 for 5-7, 3 for 8-10, 4 from 11]
+    #[arg(long, value_name = "R")]
+    pub parity: Option<usize>,
+    #[command(flatten)]
+    pub construction: Construction,
+    /// The size of a full shard file [default: 8M, and less on disks under 1 GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub shard_size: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+pub struct MountArgs {
+    /// Where to mount it; made if it does not exist
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub mountpoint: PathBuf,
+    #[command(flatten)]
+    pub disks: Disks,
+    /// Mount options, separated by commas
+    ///
+    /// ro, rw, allow_other, noatime, relatime, dev, nodev, suid, nosuid, exec, noexec,
+    /// sync, async and dirsync mean what they do in mount(8) and mount.fuse3(8). nonempty allows a
+    /// mount point that holds files. Each of the daemon options may be given here too, as in
+    /// wait=30,spare=/srv/d13. Options meant for mount(8) or systemd, such as nofail, _netdev and
+    /// x-systemd.*, are ignored. Put a value with commas in double quotes.
+    #[arg(short = 'o', long = "options", value_name = "OPTIONS")]
+    pub options: Vec<OsString>,
+    /// Stay in front, and log to standard error
+    #[arg(short, long)]
+    pub foreground: bool,
+    /// Fail rather than make a new pool
+    #[arg(long)]
+    pub no_create: bool,
+    #[command(flatten)]
+    pub layout: Layout,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+#[derive(Debug, Args)]
+pub struct UnmountArgs {
+    /// Where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub mountpoint: PathBuf,
+    /// Detach the mount even if it is in use; the daemon ends when the last file is closed
+    #[arg(short, long)]
+    pub lazy: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct StatusArgs {
+    /// Where the pool is mounted
+    #[arg(required_unless_present = "disks", conflicts_with = "disks", value_hint = ValueHint::DirPath)]
+    pub mountpoint: Option<PathBuf>,
+    /// Find the pool by its disks, mounted or not; nothing is written to them
+    #[arg(long, num_args = 1.., value_name = "DISK", value_hint = ValueHint::DirPath)]
+    pub disks: Vec<OsString>,
+    /// Print JSON; one line for each update with --watch
+    #[arg(long)]
+    pub json: bool,
+    /// Print metrics in the text format of Prometheus
+    #[arg(long, conflicts_with_all = ["json", "watch"])]
+    pub prometheus: bool,
+    /// Keep showing the status until interrupted
+    #[arg(short, long)]
+    pub watch: bool,
+    /// The time between updates
+    #[arg(long, value_name = "TIME", default_value = "1s", requires = "watch", value_parser = parse_duration)]
+    pub interval: Duration,
+}
+
+/// What the commands that set a daemon to work have in common.
+#[derive(Debug, Args)]
+pub struct JobArgs {
+    /// Where the pool is mounted
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub mountpoint: PathBuf,
+    /// Print the pool's status as JSON at the end
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct MendArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// Limit this kind of work to so many bytes a second, until the unmount; 0 lifts the limit
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub rate: Option<u64>,
+}
+
+#[derive(Debug, Args)]
+pub struct PlanArgs {
+    /// Data shards in a stripe
+    #[arg(long, value_name = "K")]
+    pub data: usize,
+    /// Parity shards, and so disks that may be lost
+    #[arg(long, value_name = "R")]
+    pub parity: usize,
+    #[command(flatten)]
+    pub construction: Construction,
+    /// The size of one disk, to give space and reads in bytes
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub disk_size: Option<u64>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct CreateArgs {
+    #[command(flatten)]
+    pub disks: Disks,
+    /// A directory to rebuild onto when a disk is lost; may be repeated
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub spare: Vec<OsString>,
+    #[command(flatten)]
+    pub layout: Layout,
+}
+
+#[derive(Debug, Args)]
+pub struct AddArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// Empty directories, given as for `pbfs mount --disks`
+    #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
+    pub disks: Vec<OsString>,
+    /// Keep them as spares, to rebuild onto when a disk is lost
+    #[arg(long)]
+    pub spare: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct RemoveArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// The member's path or id, as `pbfs status` shows them
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub disk: PathBuf,
+}
+
+#[derive(Debug, Args)]
+pub struct ReplaceArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// The member's path or id, as `pbfs status` shows them
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub old: PathBuf,
+    /// An empty directory
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub new: PathBuf,
+}
+
+#[derive(Debug, Args)]
+pub struct RecodeArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// Data shards in a stripe
+    #[arg(long, value_name = "K")]
+    pub data: Option<usize>,
+    /// Parity shards, and so disks that may be lost
+    #[arg(long, value_name = "R")]
+    pub parity: Option<usize>,
+    #[command(flatten)]
+    pub construction: Construction,
+}
+
+#[derive(Debug, Args)]
+pub struct ExtractArgs {
+    #[command(flatten)]
+    pub disks: Disks,
+    /// Where to put the files; made if it does not exist
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
+    pub to: PathBuf,
+    /// Files and directories to copy, from the top of the pool [default: everything]
+    #[arg(value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+}

@@ -1,0 +1,62 @@
+//! `pbfs extract`.
+
+use std::time::Instant;
+
+use super::args::ExtractArgs;
+use super::output::{self, count, note};
+use super::progress::Progress;
+use super::{Exit, Failure, Result, disks, host, mount, summary};
+use crate::control::overlap;
+use crate::error::Error;
+use crate::maintain::Volume;
+use crate::maintain::extract::{Loss, Observer, Selection, extract};
+use crate::pool::{Mode, Options};
+use crate::text::{show, size};
+
+pub fn run(args: &ExtractArgs) -> Result {
+    let options = Options { mode: Mode::Salvage, ..Options::new(disks::expand(&args.disks.disks)?) };
+    let selection = Selection::new(&args.paths).map_err(|error| Failure::Usage(error.to_string()))?;
+    let to = disks::absolute(&args.to)?;
+    let pool = mount::open(&host(), &options)?;
+    let members = pool.roster().into_iter().map(|member| member.path);
+    overlap::check(&[("target", &to)], &members.chain(options.disks).collect::<Vec<_>>())?;
+    if pool.label().mirrors.iter().all(|&id| pool.member(id).is_none()) {
+        note("warning: no disk with the current metadata is here, so files may be missing or out of date");
+    }
+
+    let volume = Volume::open(pool)?;
+    let totals =
+        extract(volume.fs(), &selection, &to, &mut Reporter { progress: Progress::new(), began: Instant::now() })?;
+    output::print(&format!("extracted {} ({}) to {}\n", count(totals.files, "file"), size(totals.bytes), show(&to)))?;
+    if totals.losses > 0 {
+        let losses = count(totals.losses, "item");
+        return Err(Error::io(format!(
+            "{losses} could not be saved, as listed; if disks are missing, bring them back and extract to a new directory"
+        ))
+        .into());
+    }
+    Ok(Exit::Success)
+}
+
+struct Reporter {
+    progress: Progress,
+    began: Instant,
+}
+
+impl Observer for Reporter {
+    fn copied(&mut self, bytes: u64, of: u64) {
+        let left = self.began.elapsed().as_secs_f64() * (of - bytes) as f64 / bytes as f64;
+        self.progress.show("extract", bytes, of, summary::portion(bytes, of, Some(left.ceil() as u64)));
+    }
+
+    fn lost(&mut self, loss: Loss) {
+        let line = match loss {
+            Loss::Range(path, range) => {
+                format!("lost {}: {} bytes at offset {}\n", show(&path), range.end - range.start, range.start)
+            }
+            Loss::Other(path, error) => format!("lost {}: {error}\n", show(&path)),
+        };
+        // Saving the files matters more than listing them, and the last line reports a failure.
+        let _ = self.progress.aside(|| output::print(&line));
+    }
+}

@@ -1,0 +1,90 @@
+//! The helpers that mount(8) and umount(8) run for the types `pbfs` and `fuse.pbfs`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Parser;
+
+use super::mount::{self, Request};
+use super::options::Listed;
+use super::{Exit, Failure, Result, unmount};
+
+/// Well within the 90 seconds that systemd gives a mount.
+const WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
+
+/// Mount a pool that exists. Run by mount(8); see pbfs(8).
+#[derive(Parser)]
+struct MountHelper {
+    /// The disks, as a range or a comma list
+    disks: OsString,
+    mountpoint: PathBuf,
+    /// Mount options
+    #[arg(short)]
+    options: Vec<OsString>,
+    /// Ignore unknown options
+    #[arg(short)]
+    sloppy: bool,
+    /// Check the arguments, and mount nothing
+    #[arg(short)]
+    fake: bool,
+    #[command(flatten)]
+    _ignored: Ignored,
+}
+
+/// Unmount a pool and wait for its last commit. Run by umount(8); see pbfs(8).
+#[derive(Parser)]
+struct UnmountHelper {
+    mountpoint: PathBuf,
+    /// Detach the mount even if it is in use
+    #[arg(short)]
+    lazy: bool,
+    /// Likewise
+    #[arg(short)]
+    force: bool,
+    #[arg(short = 'r', hide = true)]
+    _read_only: bool,
+    #[command(flatten)]
+    _ignored: Ignored,
+}
+
+/// What util-linux passes on to every helper.
+#[derive(clap::Args)]
+struct Ignored {
+    #[arg(short = 'n', hide = true)]
+    _no_mtab: bool,
+    #[arg(short = 'v', hide = true)]
+    _verbose: bool,
+    #[arg(short = 't', hide = true)]
+    _kind: Option<OsString>,
+}
+
+fn parse<T: Parser>(argv: &[OsString]) -> Result<T> {
+    T::try_parse_from(argv).map_err(|error| {
+        let _ = error.print();
+        Failure::Reported(if error.use_stderr() { Exit::Usage } else { Exit::Success })
+    })
+}
+
+/// Never makes a pool: at boot, empty directories are the mount points of disks that are missing.
+pub fn mount(argv: &[OsString]) -> Result {
+    let args: MountHelper = parse(argv)?;
+    let mut listed = Listed::parse(&args.options, args.sloppy)?;
+    listed.tuning.wait.get_or_insert(WAIT_FOR_DISKS);
+    let request = Request { lenient: true, ..Request::new(&args.mountpoint, &[args.disks], listed)? };
+    if args.fake { Ok(Exit::Success) } else { mount::run(request) }
+}
+
+pub fn unmount(argv: &[OsString]) -> Result {
+    let args: UnmountHelper = parse(argv)?;
+    unmount::run(&args.mountpoint, args.lazy || args.force)
+}
+
+/// The codes of mount(8), which passes them on.
+pub fn exit_code(exit: Exit) -> u8 {
+    match exit {
+        Exit::Success => 0,
+        Exit::Usage => 1,
+        Exit::Failure | Exit::Unhealthy => 32,
+    }
+}

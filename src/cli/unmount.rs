@@ -1,0 +1,55 @@
+//! `pbfs unmount`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::output::note;
+use super::{Exit, Result, disks, mount_point};
+use crate::control::Daemon;
+use crate::control::mounts::MountTable;
+use crate::error::Error;
+use crate::fuse;
+use crate::text::show;
+
+/// The kernel lets go of the daemon as the last mount goes, so if it takes longer there is another.
+const RELEASE: Duration = Duration::from_secs(5);
+const MOMENT: Duration = Duration::from_millis(200);
+
+pub fn run(path: &Path, lazy: bool) -> Result {
+    let table = MountTable::read()?;
+    let path = table.resolve(&disks::absolute(path)?);
+    let daemon = Daemon::find(&path)?;
+    let at = show(&daemon.mount_point);
+    if daemon.mount_point != path {
+        return Err(Error::refused(format!("{} is not a mount point; the pool is mounted at {at}", show(&path))).into());
+    }
+    let mut exit = match daemon.await_exit() {
+        Err(error) if error.errno() == libc::ENOTCONN && mount_point::is_dead(&daemon) => {
+            fuse::unmount(&path, true)?;
+            note(format_args!("the daemon of {at} had died; what it had not committed is lost"));
+            return Ok(Exit::Success);
+        }
+        exit => exit?,
+    };
+    // A daemon that has had a signal unmounts by itself.
+    if let Err(error) = fuse::unmount(&path, lazy)
+        && (error.errno() == libc::EBUSY || !exit.begins(RELEASE)?)
+    {
+        return Err(error.into());
+    }
+
+    let bound_elsewhere = table.pools().filter(|(_, address)| **address == daemon.address).count() > 1;
+    if !exit.begins(if lazy || bound_elsewhere { MOMENT } else { RELEASE })? {
+        let committed = daemon.commit();
+        if !exit.begins(MOMENT)? {
+            committed?;
+            note(format_args!(
+                "{at} is detached and committed, but open files or another mount still use the pool; \
+                 the daemon ends with the last of them"
+            ));
+            return Ok(Exit::Success);
+        }
+    }
+    exit.wait().map_err(|error| error.context(format!("{at} is unmounted, but its last changes were not saved")))?;
+    Ok(Exit::Success)
+}

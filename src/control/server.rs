@@ -1,0 +1,170 @@
+//! The daemon's end of the socket.
+
+use std::io::{self, BufReader, ErrorKind, Read};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::geteuid;
+
+use super::protocol::{Job, Rates, Reply, Request, receive, send};
+use super::{Address, client, overlap};
+use crate::error::{Error, Result};
+use crate::maintain::{Task, Volume};
+use crate::pool::PoolId;
+use crate::text::show;
+
+const MAX_REQUEST: u64 = 16 << 20;
+const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+
+type TestEvent = Box<dyn Fn() -> Result<()> + Send + Sync>;
+
+/// A socket that is bound, and not yet served.
+pub struct Listener {
+    pub address: Address,
+    socket: UnixListener,
+}
+
+impl Listener {
+    pub fn bind(pool: PoolId) -> Result<Self> {
+        let bind = || {
+            let address = Address::random(pool)?;
+            Ok(Self { socket: UnixListener::bind_addr(&address.socket()?)?, address })
+        };
+        bind().map_err(|error: io::Error| Error::from(error).context("cannot open the control socket"))
+    }
+
+    pub fn serve(self, volume: Arc<Volume>, mount_point: PathBuf, test_event: TestEvent) -> Result<Arc<Server>> {
+        let server = Arc::new(Server { volume, mount_point, test_event, exit: Mutex::default() });
+        let serving = server.clone();
+        thread::Builder::new().name("control".into()).spawn(move || {
+            loop {
+                // Out of descriptors or threads, for now.
+                if let Err(error) = self.socket.accept().and_then(|(stream, _)| serving.admit(stream)) {
+                    log::debug!("control socket: {error}");
+                    thread::sleep(Duration::from_millis(50));
+                }
+            }
+        })?;
+        Ok(server)
+    }
+}
+
+pub struct Server {
+    volume: Arc<Volume>,
+    mount_point: PathBuf,
+    test_event: TestEvent,
+    exit: Mutex<Exit>,
+}
+
+#[derive(Default)]
+struct Exit {
+    /// What the waiters have been told, for those who come late.
+    news: Vec<Reply>,
+    waiters: Vec<UnixStream>,
+}
+
+impl Server {
+    pub fn announce_closing(&self) {
+        self.announce(Reply::Closing);
+    }
+
+    pub fn announce_closed(&self, result: Result<()>) {
+        self.announce(Reply::done(result));
+    }
+
+    fn announce(&self, reply: Reply) {
+        let mut exit = self.exit.lock();
+        exit.waiters.retain(|waiter| send(waiter, &reply).is_ok());
+        exit.news.push(reply);
+    }
+
+    fn admit(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
+        let (caller, owner) = (socket_peercred(&stream)?.uid, geteuid());
+        if !caller.is_root() && caller != owner {
+            let (at, owner) = (show(&self.mount_point), owner.as_raw());
+            let why = format!("only root and the user who mounted {at} (uid {owner}) may control it; try sudo");
+            let _ = send(&stream, &Reply::done(Err(Error::new(libc::EACCES, why))));
+            return Ok(());
+        }
+        let server = self.clone();
+        thread::Builder::new().name("request".into()).spawn(move || {
+            if let Err(error) = server.answer(stream) {
+                log::debug!("a control client went away: {error}");
+            }
+        })?;
+        Ok(())
+    }
+
+    fn answer(self: Arc<Self>, stream: UnixStream) -> io::Result<()> {
+        stream.set_read_timeout(Some(REQUEST_PATIENCE))?;
+        let result = match receive(&mut BufReader::new((&stream).take(MAX_REQUEST))) {
+            Ok(Request::Status) => return self.send_status(&stream),
+            Ok(Request::AwaitExit) => return self.subscribe(stream),
+            Ok(Request::Run(job, rates)) => self.run(job, rates, &stream)?,
+            Ok(Request::Commit) => self.volume.fs().sync(),
+            Ok(Request::TestEvent) => (self.test_event)(),
+            Err(error) if error.kind() == ErrorKind::InvalidData => Err(client::mismatch()),
+            Err(error) => return Err(error),
+        };
+        send(&stream, &Reply::done(result))
+    }
+
+    fn send_status(&self, stream: &UnixStream) -> io::Result<()> {
+        send(stream, &Reply::Status(Box::new(self.volume.status())))
+    }
+
+    fn subscribe(&self, stream: UnixStream) -> io::Result<()> {
+        let mut exit = self.exit.lock();
+        if exit.news.is_empty() {
+            send(&stream, &Reply::Serving)?;
+        }
+        exit.news.iter().try_for_each(|reply| send(&stream, reply))?;
+        // An unmount that was refused leaves its waiter behind; only one that has gone has hung up.
+        exit.waiters
+            .retain(|mut waiter| waiter.read(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock));
+        stream.set_nonblocking(true)?;
+        exit.waiters.push(stream);
+        Ok(())
+    }
+
+    /// The job has a thread of its own, so that it carries on if the client leaves.
+    fn run(self: &Arc<Self>, job: Job, rates: Rates, stream: &UnixStream) -> io::Result<Result<()>> {
+        let (sender, done) = mpsc::channel();
+        let server = self.clone();
+        let work = move || sender.send(job.into_task().and_then(|task| server.perform(task, rates)));
+        if let Err(error) = thread::Builder::new().name("job".into()).spawn(work) {
+            return Ok(Err(Error::from(error).context("cannot start a thread")));
+        }
+        loop {
+            let outcome = done.recv_timeout(PROGRESS_INTERVAL);
+            self.send_status(stream)?;
+            match outcome {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return Err(ErrorKind::BrokenPipe.into()),
+            }
+        }
+    }
+
+    fn perform(&self, task: Task, rates: Rates) -> Result<()> {
+        let newcomers = match &task {
+            Task::Add(disks) | Task::AddSpares(disks) => &disks[..],
+            Task::Replace { new, .. } => std::slice::from_ref(new),
+            _ => &[],
+        };
+        if !newcomers.is_empty() {
+            let members = self.volume.pool().roster().into_iter().map(|member| member.path);
+            let disks: Vec<_> = members.chain(newcomers.iter().cloned()).collect();
+            overlap::check(&[("mount point", &self.mount_point)], &disks)?;
+        }
+        self.volume.limit_rates(rates.repair, rates.scrub);
+        self.volume.run(task)
+    }
+}
