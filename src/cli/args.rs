@@ -190,7 +190,7 @@ pub struct MountArgs {
     pub disks: Disks,
     /// Mount options, separated by commas
     ///
-    /// ro, rw, allow_other, noatime, relatime, dev, nodev, suid, nosuid, exec, noexec,
+    /// ro, rw, allow_other, noatime, dev, nodev, suid, nosuid, exec, noexec,
     /// sync, async and dirsync mean what they do in mount(8) and mount.fuse3(8). nonempty allows a
     /// mount point that holds files. Each of the daemon options may be given here too, as in
     /// wait=30,spare=/srv/d13. Options meant for mount(8) or systemd, such as nofail, _netdev and

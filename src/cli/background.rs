@@ -9,8 +9,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use rustix::process::{Pid, WaitOptions, setsid, waitpid};
 use rustix::stdio::{dup2_stderr, dup2_stdin, dup2_stdout};
 
-use super::{Exit, Failure, Result};
-use crate::error::Error;
+use crate::error::{Error, Result};
 
 /// Whoever waits for the mount.
 pub enum Starter {
@@ -18,11 +17,11 @@ pub enum Starter {
     Parent(PipeWriter),
 }
 
-/// Gives the child its starter, and the parent `None` once the child has mounted. Until then the
-/// child keeps the terminal, so it reports its own errors and Ctrl-C ends it.
+/// Carries on in a child. The parent exits once the child has mounted, or as the child does. Until
+/// then the child keeps the terminal, so it reports its own errors and Ctrl-C ends it.
 ///
 /// Must be called before any thread is started.
-pub fn fork() -> Result<Option<Starter>> {
+pub fn fork() -> Result<Starter> {
     let cannot = |error| Error::from(error).context("cannot start the daemon");
     // SAFETY: nothing in this process owns a descriptor above 2 yet. Those that it inherited, such
     // as a script's lock or pipe, must not stay open for as long as the mount.
@@ -31,19 +30,17 @@ pub fn fork() -> Result<Option<Starter>> {
     // SAFETY: there is only this thread, so the child inherits no lock that another one holds.
     let pid = unsafe { libc::fork() };
     if pid < 0 {
-        return Err(cannot(io::Error::last_os_error()).into());
+        return Err(cannot(io::Error::last_os_error()));
     }
-    let Some(child) = Pid::from_raw(pid) else { return Ok(Some(Starter::Parent(writer))) };
+    let Some(child) = Pid::from_raw(pid) else { return Ok(Starter::Parent(writer)) };
     drop(writer);
     if ready.read_exact(&mut [0]).is_ok() {
-        return Ok(None);
+        std::process::exit(0);
     }
-    let status = waitpid(Some(child), WaitOptions::empty()).ok().flatten().map(|(_, status)| status);
-    Err(match status.and_then(|status| status.exit_status()) {
-        Some(code) if code == Exit::Usage as i32 => Failure::Reported(Exit::Usage),
-        Some(code) if code == Exit::Failure as i32 => Failure::Reported(Exit::Failure),
-        _ => Error::io("the daemon ended before the mount was ready; `pbfs mount -f` shows its log").into(),
-    })
+    match waitpid(Some(child), WaitOptions::empty()).ok().flatten().and_then(|(_, status)| status.exit_status()) {
+        Some(code) => std::process::exit(code),
+        None => Err(Error::io("the daemon died before the mount was ready; `pbfs mount -f` shows its log")),
+    }
 }
 
 impl Starter {
@@ -51,7 +48,7 @@ impl Starter {
         // A working directory would keep its disk from being unmounted.
         std::env::set_current_dir("/")?;
         match self {
-            Self::Foreground => tell_systemd("READY=1"),
+            Self::Foreground => tell_systemd(),
             Self::Parent(mut parent) => {
                 // Not earlier: an automounter lets only its own process group through to the mount point.
                 setsid()?;
@@ -66,13 +63,13 @@ impl Starter {
 }
 
 /// As sd_notify(3) does. Nothing happens outside a service.
-fn tell_systemd(state: &str) {
+fn tell_systemd() {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
     let address = match name.as_bytes().strip_prefix(b"@") {
         Some(name) => SocketAddr::from_abstract_name(name),
         None => SocketAddr::from_pathname(&name),
     };
-    if let Err(error) = address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address)) {
+    if let Err(error) = address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address)) {
         log::warn!("cannot notify systemd: {error}");
     }
 }

@@ -94,7 +94,11 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
 
 fn forward_signals(events: Sender<Event>) -> Result<()> {
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    let forward = move || signals.forever().try_for_each(|signal| events.send(Event::Signal(signal)));
+    // Neither a closed terminal nor a log rotation is a reason to take a filesystem away.
+    let forward = move || {
+        let mut stops = signals.forever().filter(|&signal| signal != SIGHUP);
+        stops.try_for_each(|signal| events.send(Event::Signal(signal)))
+    };
     thread::Builder::new().name("signals".into()).spawn(forward)?;
     Ok(())
 }

@@ -45,8 +45,9 @@ struct Reporter {
 
 impl Observer for Reporter {
     fn copied(&mut self, bytes: u64, of: u64) {
-        let left = self.began.elapsed().as_secs_f64() * (of - bytes) as f64 / bytes as f64;
-        self.progress.show("extract", bytes, of, summary::portion(bytes, of, Some(left.ceil() as u64)));
+        let spent = self.began.elapsed().as_secs_f64();
+        let left = (spent >= 1.0).then(|| (spent * (of - bytes) as f64 / bytes as f64).ceil() as u64);
+        self.progress.show("extract", bytes, of, summary::portion(bytes, of, left));
     }
 
     fn lost(&mut self, loss: Loss) {

@@ -8,7 +8,7 @@ use clap::Parser;
 
 use super::mount::{self, Request};
 use super::options::Listed;
-use super::{Exit, Failure, Result, unmount};
+use super::{Exit, Result, unmount};
 
 /// Well within the 90 seconds that systemd gives a mount.
 const WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
@@ -59,16 +59,16 @@ struct Ignored {
     _kind: Option<OsString>,
 }
 
-fn parse<T: Parser>(argv: &[OsString]) -> Result<T> {
-    T::try_parse_from(argv).map_err(|error| {
+fn parse<T: Parser>(argv: &[OsString]) -> T {
+    T::try_parse_from(argv).unwrap_or_else(|error| {
         let _ = error.print();
-        Failure::Reported(if error.use_stderr() { Exit::Usage } else { Exit::Success })
+        std::process::exit(exit_code(if error.use_stderr() { Exit::Usage } else { Exit::Success }).into())
     })
 }
 
 /// Never makes a pool: at boot, empty directories are the mount points of disks that are missing.
 pub fn mount(argv: &[OsString]) -> Result {
-    let args: MountHelper = parse(argv)?;
+    let args: MountHelper = parse(argv);
     let mut listed = Listed::parse(&args.options, args.sloppy)?;
     listed.tuning.wait.get_or_insert(WAIT_FOR_DISKS);
     let request = Request { lenient: true, ..Request::new(&args.mountpoint, &[args.disks], listed)? };
@@ -76,7 +76,7 @@ pub fn mount(argv: &[OsString]) -> Result {
 }
 
 pub fn unmount(argv: &[OsString]) -> Result {
-    let args: UnmountHelper = parse(argv)?;
+    let args: UnmountHelper = parse(argv);
     unmount::run(&args.mountpoint, args.lazy || args.force)
 }
 

@@ -59,9 +59,6 @@ enum Failure {
     Usage(String),
     #[error(transparent)]
     Error(#[from] Error),
-    /// The daemon has said why itself.
-    #[error("the daemon failed")]
-    Reported(Exit),
 }
 
 impl From<ParamError> for Failure {
@@ -113,7 +110,6 @@ fn run(command: Command) -> Result {
 fn report(result: Result) -> Exit {
     result.unwrap_or_else(|failure| {
         let exit = match failure {
-            Failure::Reported(exit) => return exit,
             Failure::Usage(_) => Exit::Usage,
             Failure::Error(_) => Exit::Failure,
         };

@@ -86,8 +86,7 @@ impl Request {
 }
 
 pub fn run(mut request: Request) -> Result {
-    let starter = if request.foreground { Some(Starter::Foreground) } else { background::fork()? };
-    let Some(starter) = starter else { return Ok(Exit::Success) };
+    let starter = if request.foreground { Starter::Foreground } else { background::fork()? };
 
     let host = host();
     request.mount_point = mount_point::reclaim(&request.mount_point)?;

@@ -29,7 +29,13 @@ pub fn run(path: &Path, lazy: bool) -> Result {
             note(format_args!("the daemon of {at} had died; what it had not committed is lost"));
             return Ok(Exit::Success);
         }
-        exit => exit?,
+        Err(error) if error.errno() == libc::EACCES => return Err(error.into()),
+        // A daemon that cannot be talked to must not make its mount impossible to get rid of.
+        Err(error) => {
+            fuse::unmount(&path, lazy)?;
+            return Err(error.context(format!("{at} is unmounted, but its last commit cannot be waited for")).into());
+        }
+        Ok(exit) => exit,
     };
     // A daemon that has had a signal unmounts by itself.
     if let Err(error) = fuse::unmount(&path, lazy)

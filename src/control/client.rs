@@ -5,11 +5,10 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rustix::net::sockopt::socket_peercred;
 use rustix::process::geteuid;
 
 use super::Address;
-use super::mounts::MountTable;
+use super::mounts::{Entry, MountTable};
 use super::protocol::{self, Job, Rates, Reply, Request};
 use crate::error::{Error, Result};
 use crate::maintain::report::Status;
@@ -56,7 +55,7 @@ impl Daemon {
         })
     }
 
-    fn is_at(&self, entry: &super::mounts::Entry) -> bool {
+    fn is_at(&self, entry: &Entry) -> bool {
         self.mount_point == entry.path && Some(&self.address) == entry.address.as_ref()
     }
 
@@ -64,7 +63,7 @@ impl Daemon {
         !self.status().is_err_and(|error| error.errno() == libc::ENOTCONN)
     }
 
-    /// Also gives the daemon's process id.
+    /// Also gives the daemon's process id, which is 0 if it lies outside this pid namespace.
     pub fn status(&self) -> Result<(Status, i32)> {
         let mut call = self.call(&Request::Status)?;
         match call.receive(Some(STATUS_PATIENCE))? {
@@ -114,13 +113,13 @@ impl Daemon {
         let stream = self.address.socket().and_then(|socket| UnixStream::connect_addr(&socket));
         let stream = stream.map_err(|error| self.explain(error))?;
         // Once a daemon has died, anybody may bind its name.
-        let peer = socket_peercred(&stream).map_err(io::Error::from)?;
-        if ![0, self.owner, geteuid().as_raw()].contains(&peer.uid.as_raw()) {
+        let peer = protocol::peer(&stream)?;
+        if ![0, self.owner, geteuid().as_raw()].contains(&peer.uid) {
             return Err(self.explain(ErrorKind::ConnectionRefused.into()));
         }
         // A daemon that refuses the caller hangs up without reading, and its reply says why.
         let _ = protocol::send(&stream, request);
-        Ok(Call { daemon: self, pid: peer.pid.as_raw_nonzero().get(), stream: BufReader::new(stream) })
+        Ok(Call { daemon: self, pid: peer.pid, stream: BufReader::new(stream) })
     }
 
     fn explain(&self, error: io::Error) -> Error {

@@ -2,6 +2,8 @@
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, ErrorKind, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
 use serde::de::DeserializeOwned;
@@ -79,6 +81,16 @@ impl Job {
 pub struct Rates {
     pub repair: Option<u64>,
     pub scrub: Option<u64>,
+}
+
+/// Who is at the other end, by the kernel's word. rustix cannot hold the pid of 0 that a process in
+/// another pid namespace has.
+pub(super) fn peer(stream: &UnixStream) -> io::Result<libc::ucred> {
+    let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
+    let (fd, into, mut len) = (stream.as_raw_fd(), (&raw mut peer).cast(), size_of::<libc::ucred>() as libc::socklen_t);
+    // SAFETY: `into` points at `len` writable bytes, of the type that this option fills in.
+    let outcome = unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERCRED, into, &mut len) };
+    if outcome == 0 { Ok(peer) } else { Err(io::Error::last_os_error()) }
 }
 
 pub(super) fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {

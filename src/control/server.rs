@@ -9,10 +9,9 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::net::sockopt::socket_peercred;
 use rustix::process::geteuid;
 
-use super::protocol::{Job, Rates, Reply, Request, receive, send};
+use super::protocol::{Job, Rates, Reply, Request, peer, receive, send};
 use super::{Address, client, overlap};
 use crate::error::{Error, Result};
 use crate::maintain::{Task, Volume};
@@ -86,9 +85,9 @@ impl Server {
     }
 
     fn admit(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
-        let (caller, owner) = (socket_peercred(&stream)?.uid, geteuid());
-        if !caller.is_root() && caller != owner {
-            let (at, owner) = (show(&self.mount_point), owner.as_raw());
+        let (caller, owner) = (peer(&stream)?.uid, geteuid().as_raw());
+        if caller != 0 && caller != owner {
+            let at = show(&self.mount_point);
             let why = format!("only root and the user who mounted {at} (uid {owner}) may control it; try sudo");
             let _ = send(&stream, &Reply::done(Err(Error::new(libc::EACCES, why))));
             return Ok(());
