@@ -4,6 +4,8 @@ use crate::common::{MIB, Pool, assert_same_tree, write_random_file, write_tree};
 
 /// How far the reads of a repair may exceed the code's mean ratio, checksums included.
 const ALLOWANCE: f64 = 0.03;
+/// Two full stripes.
+const LARGE: u64 = 128 * MIB;
 
 fn copy_in(pool: &Pool, name: &str, seed: u64, large: u64) {
     let source = pool.root.join("source").join(name);
@@ -36,8 +38,7 @@ fn survives_and_repairs_cheaply(options: &str, code: &str, mean_ratio: f64) {
     let mut pool = Pool::new(12);
     pool.sh(&format!("pbfs mount mnt --disks d1..d12 {options}")).ok().says("created a new pool").says(code);
     pool.adopt();
-    // Twelve full stripes, so that each disk has had each role.
-    copy_in(&pool, "first", 1, 12 * 64 * MIB);
+    copy_in(&pool, "first", 1, LARGE);
     compare(&pool);
 
     remove(&pool, [1, 4, 7, 12]);
@@ -58,13 +59,17 @@ fn survives_and_repairs_cheaply(options: &str, code: &str, mean_ratio: f64) {
     pool.mount(&[]);
     pool.pbfs(&["repair", "mnt"]).ok();
     let before = ["read_bytes", "rchar"].map(|counter| pool.io(counter));
-    pool.empty(5);
-    pool.wait_for("the repair has begun", |status| status["repair"]["bytes_rebuilt"] != 0);
-    let repair = &pool.wait_for_health("healthy")["repair"];
+    // With so few stripes, one disk's cost depends on the roles that it drew. All twelve give the mean.
+    let mut repair = pool.status()["repair"].take();
+    for disk in 1..=12 {
+        pool.empty(disk);
+        pool.wait_for("the repair has begun", |status| status["repair"] != repair);
+        repair = pool.wait_for_health("healthy")["repair"].take();
+    }
     let [from_devices, by_calls] = [pool.io("read_bytes") - before[0], pool.io("rchar") - before[1]];
 
     let [read, rebuilt, rs] = ["bytes_read", "bytes_rebuilt", "rs_bytes"].map(|field| repair[field].as_u64().unwrap());
-    assert!(rebuilt >= 12 * 8 * MIB && rs.abs_diff(8 * rebuilt) < rs / 100, "{repair}");
+    assert!((LARGE * 3 / 2..2 * LARGE).contains(&rebuilt) && rs.abs_diff(8 * rebuilt) < rs / 100, "{repair}");
     assert!(by_calls >= read, "the daemon claims {read} bytes, and the kernel counts {by_calls}");
     let ratio = from_devices.max(by_calls) as f64 / rs as f64;
     println!("{code}: {from_devices} from devices and {by_calls} by calls against {rs}: {ratio:.3}");

@@ -3,4 +3,10 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod boot;
+mod changes;
+mod daemon;
 mod end_to_end;
+mod extract;
+mod monitoring;
+mod refusals;

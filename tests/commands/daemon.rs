@@ -1,0 +1,158 @@
+//! How a daemon starts and ends.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use rustix::process::Signal;
+
+use crate::common::{MIB, PBFS, Pool, random_bytes, snapshot, wait_until};
+
+#[test]
+fn disks_may_be_named_in_any_way() {
+    let pool = Pool::new(0);
+    pool.sh(r#"
+        mkdir 'bay 1' work; cd work
+        pbfs mount ../a/b/mnt/ --disks '../bay 1/disk01..disk04'
+        echo kept > ../a/b/mnt/file
+        pbfs unmount ../a/b/mnt
+        ln -s '../bay 1' b; ln -s ../a/b/mnt m; ln -s b/disk01 $'odd\xff,1..2'
+        again() { pbfs mount m --disks "$@"; grep -q kept m/file; pbfs status m/; pbfs umount m; }
+        again b/disk0{4,3,2,1}/
+        again b/disk*
+        again b/disk01,b/disk02..04
+        again "$PWD/b/disk01..$PWD/b/disk04"
+        again odd* --disks b/disk02..4
+    "#)
+        .ok();
+}
+
+#[test]
+fn a_dead_mount_blocks_nothing() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sh("echo kept > mnt/file; sync mnt/file").ok();
+    pool.kill();
+    pool.pbfs(&["status", "mnt"]).exits(1).says("has died");
+    pool.mount(&[]).says("cleared a dead mount");
+    pool.sh("grep kept mnt/file").ok();
+    pool.kill();
+    pool.pbfs(&["unmount", "mnt"]).ok().says("had died");
+    assert!(!pool.is_mounted());
+}
+
+#[test]
+fn a_signal_commits_and_unmounts_even_with_a_file_open() {
+    let mut pool = Pool::new(4);
+    for (signal, keep_open) in [(Signal::TERM, false), (Signal::INT, true)] {
+        pool.mount(&[]);
+        let (path, data) = (pool.mnt.join(format!("{keep_open}")), random_bytes(1, 3 * MIB as usize + 1));
+        let mut file = File::create(&path).unwrap();
+        file.write_all(&data).unwrap();
+        let _open = keep_open.then_some(file);
+        pool.signal(signal);
+        pool.wait_for_exit();
+        assert!(!pool.is_mounted());
+        pool.mount(&[]);
+        assert!(fs::read(&path).unwrap() == data);
+        pool.unmount();
+    }
+}
+
+#[test]
+fn a_mount_waits_for_the_daemon_that_is_closing() {
+    let pool = Pool::mounted(4, &[]);
+    // An open file keeps the old daemon going after its mount has gone.
+    pool.sh("exec 3> mnt/file; fusermount3 -uz mnt
+             pbfs mount mnt --disks d1..d4 2> said 3>&- &
+             until grep -q waiting said; do sleep 0.05; done
+             echo late >&3; exec 3>&-
+             wait $!; grep late mnt/file; pbfs unmount mnt")
+        .ok();
+}
+
+#[test]
+fn unmount_reports_a_last_commit_that_failed() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sync();
+    pool.sh("echo unsaved > mnt/file; rm -rf d1 d2 d3; pbfs unmount mnt").exits(1).says("were not saved");
+    pool.wait_for_exit();
+    assert!(!pool.is_mounted() && pool.log().contains("could not be committed"));
+}
+
+#[test]
+fn unmount_commits_a_pool_that_is_still_in_use_elsewhere() {
+    let mut pool = Pool::mounted(4, &[]);
+    let mut file = File::create(pool.mnt.join("open")).unwrap();
+    pool.sh("echo kept > mnt/file; pbfs unmount --lazy mnt").ok().says("still use the pool");
+    file.write_all(b"still served").unwrap();
+    pool.kill();
+    pool.mount(&[]);
+    pool.sh("grep kept mnt/file").ok();
+}
+
+#[test]
+fn a_daemon_out_of_reach_is_not_taken_for_dead() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.signal(Signal::HUP);
+    pool.sh("echo kept > mnt/file; unshare --net pbfs mount mnt --disks d1..d4").exits(1).says("already mounted");
+    pool.sh("unshare --net pbfs unmount mnt").exits(1).says("is unmounted, but").says("network namespace");
+    pool.wait_for_exit();
+    pool.mount(&[]);
+    pool.sh("grep kept mnt/file").ok();
+}
+
+#[test]
+fn in_front_it_logs_to_standard_error_and_ends_cleanly() {
+    let mut pool = Pool::new(4);
+    let mut command = Command::new(PBFS);
+    command.args(["mount", "mnt", "--disks", "d1..d4", "-f"]).current_dir(&pool.root).stderr(Stdio::piped());
+    let child = command.spawn().unwrap();
+    wait_until("it is mounted", || pool.is_mounted());
+    pool.adopt();
+    assert_eq!(pool.pid() as u32, child.id());
+    pool.unmount();
+    let output = child.wait_with_output().unwrap();
+    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("everything is committed"));
+}
+
+#[test]
+fn in_the_background_it_holds_on_to_nothing_and_honours_rust_log() {
+    let mut pool = Pool::new(4);
+    pool.sh(
+        "ulimit -n 1024; RUST_LOG=warn flock lock pbfs mount mnt --disks d1..d4 --log-file log; flock -n lock true",
+    )
+    .ok();
+    pool.adopt();
+    assert_eq!(fs::read_link(format!("/proc/{}/cwd", pool.pid())).unwrap().to_str(), Some("/"));
+    pool.unmount();
+    assert!(pool.log().contains("WARN") && !pool.log().contains("INFO"), "{}", pool.log());
+}
+
+#[test]
+fn looking_at_a_pool_writes_nothing() {
+    let mut pool = Pool::mounted(4, &[]);
+    // The crash leaves a journal to replay.
+    pool.sh("echo kept > mnt/file; sync mnt/file").ok();
+    pool.kill();
+    pool.empty(2);
+    let before: Vec<_> = pool.disks.iter().map(|disk| snapshot(disk)).collect();
+    pool.pbfs(&["status", "--disks", "d1..d4"]).exits(3).says("not mounted").says("degraded");
+    pool.sh("pbfs extract --disks d1..d4 --to out; grep kept out/file").ok();
+    pool.mount(&["-o", "ro"]);
+    pool.sh("grep kept mnt/file; touch mnt/new").exits(1).says("kept").says("Read-only file system");
+    pool.pbfs(&["repair", "mnt"]).says("degraded");
+    pool.unmount();
+    assert_eq!(pool.disks.iter().map(|disk| snapshot(disk)).collect::<Vec<_>>(), before);
+}
+
+#[test]
+fn half_of_a_pool_mounts_read_only_unless_forced() {
+    let mut pool = Pool::mounted(4, &["--parity", "2"]);
+    pool.unmount();
+    pool.remove(1);
+    pool.remove(2);
+    pool.mount(&[]).says("mounted read-only");
+    pool.sh("touch mnt/new").exits(1).says("Read-only file system");
+    pool.remount(&["--force"]);
+    pool.sh("touch mnt/new; sync mnt").ok();
+}
