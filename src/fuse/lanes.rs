@@ -11,9 +11,12 @@ use parking_lot::{Condvar, Mutex};
 
 const READERS: usize = 12;
 const WRITERS: usize = 2;
+const SYNCERS: usize = 1;
+const RANGERS: usize = 1;
+const FLUSHERS: usize = 4;
 /// Those that no lane can take.
 const SPARE: usize = 4;
-pub const THREADS: usize = READERS + WRITERS + 1 + 1 + 1 + SPARE;
+pub const THREADS: usize = READERS + WRITERS + SYNCERS + RANGERS + FLUSHERS + SPARE;
 
 /// Leaving a write behind means copying its data, so it first waits this long for a turn.
 const WRITE_PATIENCE: Duration = Duration::from_millis(10);
@@ -36,9 +39,9 @@ impl Lanes {
         Self {
             reads: lane(READERS, Duration::ZERO),
             writes: lane(WRITERS, WRITE_PATIENCE),
-            syncs: lane(1, Duration::ZERO),
-            ranges: lane(1, Duration::ZERO),
-            flushes: lane(1, Duration::ZERO),
+            syncs: lane(SYNCERS, Duration::ZERO),
+            ranges: lane(RANGERS, Duration::ZERO),
+            flushes: lane(FLUSHERS, Duration::ZERO),
         }
     }
 }

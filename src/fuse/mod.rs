@@ -3,6 +3,7 @@
 mod adapter;
 mod caller;
 mod device;
+mod guard;
 mod lanes;
 mod listing;
 mod options;
@@ -24,6 +25,7 @@ use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::text::show;
 use adapter::Adapter;
+use guard::Guard;
 use service::Service;
 
 /// Lets the kernel send reads of the largest size, several at a time.
@@ -33,6 +35,7 @@ const READ_AHEAD_KB: &str = "4096";
 pub struct Mount {
     session: BackgroundSession,
     unmounter: Unmounter,
+    _guard: Option<Guard>,
 }
 
 #[derive(Clone, Debug)]
@@ -56,14 +59,14 @@ pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> Result<M
         let session = Session::from_fd(Adapter::new(service.clone()), connection, SessionACL::All, config)?;
         service.page_cache.connect(session.notifier());
         let session = session.spawn()?;
-        Ok(Mount { session, unmounter: Unmounter { device: device_at(&path)?, path: path.clone() } })
+        Ok((session, device_at(&path)?))
     };
-    let mount = serve().inspect_err(|_| _ = unmount(&path, true)).map_err(cannot)?;
-    let (major, minor) = mount.unmounter.device;
+    let (session, (major, minor)) = serve().inspect_err(|_| _ = unmount(&path, true)).map_err(cannot)?;
     if let Err(error) = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KB) {
         log::debug!("the kernel's readahead stays at its default, as only root may raise it: {error}");
     }
-    Ok(mount)
+    let guard = Guard::start(minor).inspect_err(|error| log::debug!("the mount has no guard: {error}"));
+    Ok(Mount { session, unmounter: Unmounter { path, device: (major, minor) }, _guard: guard.ok() })
 }
 
 /// Asks nothing of the filesystem there, which may be stuck or dead.

@@ -12,7 +12,9 @@ fn fsx(pool: &Pool, seed: u32) {
 #[test]
 fn pjdfstest_finds_no_fault() {
     let pool = crate::pool();
-    pool.sh(&format!("pjdfstest -c '{SETTINGS}/pjdfstest.toml' -p \"$PWD/mnt\"")).ok().says(" 0 failed, 16 skipped, 382 passed");
+    pool.sh(&format!("pjdfstest -c '{SETTINGS}/pjdfstest.toml' -p \"$PWD/mnt\""))
+        .ok()
+        .says(" 0 failed, 16 skipped, 382 passed");
 }
 
 #[test]

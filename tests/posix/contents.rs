@@ -7,6 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use memmap2::MmapMut;
 use rustix::fs::{FallocateFlags, FlockOperation, SeekFrom, copy_file_range, fallocate, fcntl_lock, flock, seek};
 use rustix::io::Errno;
+use rustix::process::Signal;
 
 use crate::common::{KIB, MIB, random_bytes, wait_until, write_random_file};
 use crate::{open, pool, remount, script, used};
@@ -104,6 +105,31 @@ fn writes_still_in_the_kernel_are_not_taken_for_holes() {
     let direct = open_direct(&path);
     file.write_all_at(&page, 7 * MIB).unwrap();
     assert_eq!(direct.read_at(&mut MmapMut::map_anon(4096).unwrap(), 6 * MIB).unwrap(), 4096);
+}
+
+#[test]
+fn a_daemon_killed_while_it_waits_for_the_kernel_leaves_nobody_hanging() {
+    let mut pool = pool();
+    let file = open(pool.mnt.join("file"));
+    let seeker = std::thread::spawn(move || {
+        let write_and_seek =
+            |at| file.write_all_at(&[1; 1 << 18], at).is_ok() && seek(&file, SeekFrom::Data(at)).is_ok();
+        (1..).map(|round| round * MIB).take_while(|&at| write_and_seek(at)).count()
+    });
+    // Stopping the daemon first catches a thread in that wait for certain.
+    let is_waiting = |task: std::io::Result<fs::DirEntry>| {
+        fs::read_to_string(task.unwrap().path().join("wchan")).is_ok_and(|place| place.contains("folio_wait"))
+    };
+    wait_until("the daemon waits for a page", || {
+        pool.signal(Signal::CONT);
+        std::thread::sleep(Duration::from_millis(20));
+        pool.signal(Signal::STOP);
+        std::thread::sleep(Duration::from_millis(20));
+        fs::read_dir(format!("/proc/{}/task", pool.pid())).unwrap().any(is_waiting)
+    });
+    pool.kill();
+    seeker.join().unwrap();
+    pool.mount(&[]);
 }
 
 #[test]
