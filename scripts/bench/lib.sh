@@ -4,6 +4,7 @@
 # Environment:
 #   PBFS        the binary (default: built from this checkout, in release)
 #   BENCH_DIR   where scratch files go: the filesystem under test (default /var/tmp)
+#   PATIENCE    seconds after which one step counts as hung (default 180, and 3600 for scale)
 #   RESULTS     where results are saved (default target/bench)
 set -euo pipefail
 shopt -s inherit_errexit nullglob
@@ -136,7 +137,8 @@ release() {
 }
 
 await() {
-  for _ in {1..1500}; do "$@" &>/dev/null && return; sleep 0.02; done
+  local deadline=$((SECONDS + 30))
+  while ((SECONDS < deadline)); do "$@" &>/dev/null && return; sleep 0.02; done
   say "timed out waiting for: $*"
   return 1
 }
@@ -145,7 +147,7 @@ await() {
 gone() { [[ $(ps -o stat=,nlwp= -p "$1") =~ ^(Z[^ ]*\ +1)?$ ]]; }
 
 # A hung mount fails the run rather than holding it for ever.
-bounded() { timeout --foreground -k 5 "${PATIENCE:-600}" "$@"; }
+bounded() { timeout --foreground -k 5 "${PATIENCE:-180}" "$@"; }
 
 # mount_pbfs DIR ARGUMENT...: at DIR/mnt, with DIR/log and DIR/daemon.pid. Sets $mount_seconds.
 mount_pbfs() {
