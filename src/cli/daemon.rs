@@ -40,6 +40,16 @@ pub fn abort_on_panic() {
     }));
 }
 
+/// glibc gives threads heaps of their own, each of which stays as large as it ever was. Requests go
+/// to all threads in turn, so that would add up. Call it before starting any.
+pub fn share_heaps() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes two integers, and no other thread is allocating.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+    }
+}
+
 /// Returns after the last commit.
 pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> {
     let Request { mount_point, kernel, rates, on_event, .. } = request;

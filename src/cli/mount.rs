@@ -88,6 +88,7 @@ impl Request {
 pub fn run(mut request: Request) -> Result {
     let starter = if request.foreground { Starter::Foreground } else { background::fork()? };
 
+    daemon::share_heaps();
     let host = host();
     request.mount_point = mount_point::reclaim(&request.mount_point)?;
     request.check_overlap(&[&request.pool.disks[..], &request.pool.spares[..]].concat())?;
