@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
@@ -39,7 +39,11 @@ const WANTED: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
 const MAX_REQUEST: u32 = 1 << 20;
-const MAX_BACKGROUND: u16 = 64;
+/// Bounds the cached writes and the readahead that are under way.
+const MAX_BACKGROUND: u16 = 32;
+/// Leaving a write to another thread means copying its data, so a large one first waits for a turn.
+const CHEAP_TO_COPY: usize = 64 << 10;
+const WRITE_PATIENCE: Duration = Duration::from_millis(10);
 /// The length of a copy is returned in 32 bits.
 const MAX_COPY: u64 = 1 << 30;
 /// About what the mirrors spend on an empty file, to give `df -i` an estimate.
@@ -314,7 +318,9 @@ impl Filesystem for Adapter {
         let write = move |service: &Service, data: &[u8]| {
             reply::written(reply, "write", ino, service.write(id(ino), offset, data, unprivileged));
         };
-        if let Some(_turn) = self.lanes.writes.enter() {
+        if data.len() > CHEAP_TO_COPY
+            && let Some(_turn) = self.lanes.writes.enter(WRITE_PATIENCE)
+        {
             write(&self.service, data);
         } else {
             let (service, data) = (self.service.clone(), data.to_vec());

@@ -18,9 +18,6 @@ const FLUSHERS: usize = 4;
 const SPARE: usize = 4;
 pub const THREADS: usize = READERS + WRITERS + SYNCERS + RANGERS + FLUSHERS + SPARE;
 
-/// Leaving a write behind means copying its data, so it first waits this long for a turn.
-const WRITE_PATIENCE: Duration = Duration::from_millis(10);
-
 type Job = Box<dyn FnOnce() + Send>;
 
 pub struct Lanes {
@@ -35,20 +32,19 @@ pub struct Lanes {
 
 impl Lanes {
     pub fn new() -> Self {
-        let lane = |width, patience| Lane { width, patience, state: Mutex::default(), vacancy: Condvar::new() };
+        let lane = |width| Lane { width, state: Mutex::default(), vacancy: Condvar::new() };
         Self {
-            reads: lane(READERS, Duration::ZERO),
-            writes: lane(WRITERS, WRITE_PATIENCE),
-            syncs: lane(SYNCERS, Duration::ZERO),
-            ranges: lane(RANGERS, Duration::ZERO),
-            flushes: lane(FLUSHERS, Duration::ZERO),
+            reads: lane(READERS),
+            writes: lane(WRITERS),
+            syncs: lane(SYNCERS),
+            ranges: lane(RANGERS),
+            flushes: lane(FLUSHERS),
         }
     }
 }
 
 pub struct Lane {
     width: usize,
-    patience: Duration,
     state: Mutex<State>,
     vacancy: Condvar,
 }
@@ -64,8 +60,8 @@ pub struct Turn<'a>(&'a Lane);
 
 impl Lane {
     /// `None` if the lane stays full; then [`run`](Self::run) takes the job.
-    pub fn enter(&self) -> Option<Turn<'_>> {
-        let (mut state, deadline) = (self.state.lock(), Instant::now() + self.patience);
+    pub fn enter(&self, patience: Duration) -> Option<Turn<'_>> {
+        let (mut state, deadline) = (self.state.lock(), Instant::now() + patience);
         while state.running == self.width {
             if self.vacancy.wait_until(&mut state, deadline).timed_out() {
                 return None;
@@ -108,7 +104,7 @@ mod tests {
     #[test]
     fn a_full_lane_lets_the_thread_go_and_runs_its_job_later() {
         let (lane, (done, finished)) = (Lanes::new().writes, mpsc::channel());
-        let mut turns: Vec<_> = std::iter::from_fn(|| lane.enter()).collect();
+        let mut turns: Vec<_> = std::iter::from_fn(|| lane.enter(Duration::ZERO)).collect();
         assert_eq!(turns.len(), WRITERS);
         for index in 0..3 {
             let done = done.clone();
@@ -117,6 +113,6 @@ mod tests {
         assert!(finished.try_recv().is_err());
         turns.pop();
         assert_eq!(finished.try_iter().collect::<Vec<_>>(), [0, 1, 2]);
-        assert!(lane.enter().is_some());
+        assert!(lane.enter(Duration::ZERO).is_some());
     }
 }
