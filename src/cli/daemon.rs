@@ -84,6 +84,7 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
         match events.recv() {
             Ok(Event::Signal(signal)) => {
                 log::info!("unmounting on signal {signal}");
+                volume.hurry();
                 unmounter.unmount(true).unwrap_or_else(|error| log::error!("{error}"));
                 await_unmount(&events)
             }

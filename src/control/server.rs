@@ -120,6 +120,8 @@ impl Server {
     }
 
     fn subscribe(&self, stream: UnixStream) -> io::Result<()> {
+        // The client unmounts next, which waits for the writes that the kernel still holds.
+        self.volume.hurry();
         let mut exit = self.exit.lock();
         if exit.news.is_empty() {
             send(&stream, &Reply::Serving)?;
