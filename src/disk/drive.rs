@@ -133,6 +133,12 @@ impl Drive {
             return;
         }
         state.fault = Some(fault);
+        if fault == Fault::Hung {
+            let stuck =
+                |lanes: &[Lane]| lanes.iter().map(|&lane| state.queues[lane as usize].running.len() as u64).sum();
+            state.counters.write_errors.fetch_add(stuck(&[Lane::Commit, Lane::Bulk]), Relaxed);
+            state.counters.read_errors.fetch_add(stuck(&[Lane::Read, Lane::Scan, Lane::Probe]), Relaxed);
+        }
         if !fault.readable() {
             let released = (state.disk.take(), state.queues.each_mut().map(|queue| std::mem::take(&mut queue.jobs)));
             drop(state);

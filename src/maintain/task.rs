@@ -96,7 +96,7 @@ impl Volume {
 
     fn remove(&self, path: &Path) -> Result<()> {
         // A disk that has been removed is empty, so asking again succeeds.
-        if self.pool().find(path).is_none() && self.pool().is_vacant(path)? {
+        if self.pool().find(path).is_none() && self.pool().is_vacant(path)? == Some(true) {
             log::info!("{} is no disk of this pool, so there is nothing to remove", show(path));
             return Ok(());
         }
@@ -109,8 +109,16 @@ impl Volume {
     }
 
     fn replace(&self, old: &Path, new: &Path) -> Result<()> {
+        let label = self.pool().label();
+        let active = |id| label.entry(id).is_some_and(|entry| entry.role == Role::Active);
         let id = match (self.pool().find(old), self.pool().find(new)) {
-            (None, Some(_)) if self.pool().is_vacant(old)? => return self.finish(Urgency::Reshape),
+            (None, Some(_)) if self.pool().is_vacant(old)? != Some(false) => return self.finish(Urgency::Reshape),
+            (Some(id), Some(other)) if id != other && active(id) && active(other) => {
+                return Err(Error::refused(format!(
+                    "{} is a member already; give an empty directory or a spare, or use `pbfs remove`",
+                    show(new)
+                )));
+            }
             // The new disk is at the old one's path, and has been taken in by itself.
             (Some(id), _) if old == new && self.pool().member(id).is_some() => return self.finish(Urgency::Reshape),
             _ => self.member_named(old)?,

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::label::{DiskId, Label, MAX_LABEL, PoolId};
+use super::label::{DiskId, Entry, Label, MAX_LABEL, PoolId};
 use super::member::{LABEL, home_name, label_names, parse_home};
 use crate::disk::{self, Disk, Drive, Host, Lane, Pending, Place, Space};
 use crate::error::{Error, Result};
@@ -58,6 +58,19 @@ impl Inspection {
             }
             _ => Error::from(error).context(format!("cannot lock {}", show(self.path()))),
         })
+    }
+
+    /// Refuses a directory at the path of `member` that lies on another filesystem than its disk did.
+    pub fn refuse_bare_mount_point(&self, member: &Entry) -> Result<()> {
+        if self.place.mount_point == member.mount_point {
+            return Ok(());
+        }
+        Err(Error::refused(format!(
+            "{} lies on {}, not on {}, so it is taken for a bare mount point; mount a disk there",
+            show(self.path()),
+            show(&self.place.mount_point),
+            show(&member.mount_point)
+        )))
     }
 
     /// Why this cannot be a disk of `pool`, if it cannot.
@@ -181,7 +194,8 @@ fn contents(disk: &dyn Disk) -> io::Result<Contents> {
             Err(error) if disk::is_shortage(&error) || error.kind() == ErrorKind::PermissionDenied => {
                 return Err(error);
             }
-            Err(_) => {}
+            // A label that cannot be read is damage; one that does not even open is a dead disk.
+            Err(_) => disk::allow(ErrorKind::NotFound, disk.probe(&name))?,
         }
     }
     let (pool, id) = match (&homes[..], labels.last()) {

@@ -168,8 +168,13 @@ impl Member {
     pub(super) fn probe(&self, labels: bool) -> Pending<()> {
         let member = self.clone();
         self.drive().submit(Lane::Probe, move |disk| {
-            let names = if labels { member.label_names().to_vec() } else { vec![member.0.home.clone()] };
-            names.iter().try_for_each(|name| disk.probe(name))?;
+            if labels {
+                member.label_names().iter().try_for_each(|name| disk.probe(name))?;
+            } else {
+                // A filesystem that has shut down still opens directories.
+                disk.probe(&member.0.home)?;
+                disk::allow(ErrorKind::NotFound, disk.probe(LABEL))?;
+            }
             member.measure(disk);
             Ok(())
         })

@@ -131,10 +131,11 @@ impl Pool {
         named.min_by_key(|entry| entry.role == Role::Leaving).map(|entry| entry.id)
     }
 
-    /// Whether `path` is an empty directory, as a disk is after it has been removed.
-    pub fn is_vacant(&self, path: &Path) -> Result<bool> {
+    /// Whether `path` is an empty directory, as a disk is after it has been removed. `None` if it is
+    /// gone or does not answer.
+    pub fn is_vacant(&self, path: &Path) -> Result<Option<bool>> {
         let seen = Look::start(&self.host, path, self.options.deadline).wait()?;
-        Ok(seen.outcome.as_ref().is_ok_and(|found| matches!(found.contents, Contents::Empty)))
+        Ok(seen.outcome.as_ref().ok().map(|found| matches!(found.contents, Contents::Empty)))
     }
 
     /// Takes in directories that are empty, new, or former members. One that is a member already is
@@ -159,6 +160,10 @@ impl Pool {
         let fresh: Vec<_> = paths.iter().filter(|path| known(path).is_none()).cloned().collect();
         let check = |found: &Inspection| {
             found.refuse_stranger(Some(label.pool))?;
+            // A disk that is newly mounted below where the old one was is a deliberate change.
+            let uncovered =
+                |entry: &&Entry| entry.path == found.path() && entry.mount_point.starts_with(&found.place.mount_point);
+            label.members.iter().filter(uncovered).try_for_each(|entry| found.refuse_bare_mount_point(entry))?;
             match found.identity().and_then(|disk| label.entry(disk.id)) {
                 Some(entry) => Err(Error::refused(format!(
                     "{} is the member {}, or a copy of it; give an empty directory",

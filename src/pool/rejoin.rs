@@ -2,6 +2,7 @@
 //! else by letting the others carry its share.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -77,7 +78,8 @@ impl Pool {
                 absent.iter().filter(|entry| entry.path == *path).min_by_key(|entry| entry.role == Role::Leaving);
             let Some(Ok(found)) = outcome else {
                 scout.steady = None;
-                here.inspect(|entry| self.note(entry.id, None));
+                let error = outcome.and_then(Result::err).filter(|error| error.kind() != ErrorKind::NotFound);
+                here.inspect(|entry| self.note(entry.id, error.map(|error| error.to_string())));
                 continue;
             };
             let settled = scout.has_settled(&found, self.options.settle);
@@ -180,13 +182,7 @@ impl Pool {
             let reason = found.refuse_stranger(Some(label.pool)).err().map(|error| error.to_string());
             return reason.or_else(|| Some("its path holds another disk of this pool, or a former one".into()));
         }
-        (found.place.mount_point != entry.mount_point).then(|| {
-            format!(
-                "the empty directory there lies on {}, not on {}, so it is taken for a bare mount point; mount a disk there",
-                show(&found.place.mount_point),
-                show(&entry.mount_point)
-            )
-        })
+        found.refuse_bare_mount_point(entry).err().map(|error| error.to_string())
     }
 
     fn adopt(&self, fresh: &[(&Entry, &Inspection)]) -> Result<()> {

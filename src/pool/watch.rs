@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::label::DiskId;
@@ -45,6 +46,7 @@ impl Pool {
             member.drive().check_deadline();
             let answer = probe.wait_for(until.saturating_duration_since(Instant::now()));
             if let Some(fault) = answer.as_ref().and_then(|answer| fault_of(answer.as_ref().err()?)) {
+                member.drive().counters().read_errors.fetch_add(u64::from(fault == Fault::Failed), Relaxed);
                 member.drive().fail(fault);
             }
             answer.is_none()
