@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::Volume;
 use super::report::{
@@ -16,6 +16,9 @@ use crate::disk::Fault;
 use crate::pool::{DiskId, Label, Role, Standing};
 use crate::segment::margin;
 use crate::text::show;
+
+/// A disk that has been at one request for this long shows as slow, until the deadline fails it.
+const STALLED: Duration = Duration::from_secs(3);
 
 /// What the background work has found and done.
 #[derive(Default)]
@@ -212,7 +215,9 @@ impl Volume {
             (None, Role::Spare) => DiskState::Spare,
             (None, Role::Leaving) => DiskState::Draining,
             _ if space.free < margin(label) => DiskState::Full,
-            _ if member.is_some_and(|member| member.drive().slow()) => DiskState::Slow,
+            _ if member.is_some_and(|member| member.drive().slow() || member.drive().stuck_for() > STALLED) => {
+                DiskState::Slow
+            }
             _ if board.census.rebuilding.contains(&standing.id) => DiskState::Rebuilding,
             _ => DiskState::Online,
         };
@@ -256,7 +261,7 @@ impl Volume {
             format!("{bring}mount the pool for writing to have it repaired")
         } else if !out.is_empty() {
             format!(
-                "bring back {out}, or put an empty disk in the place of {them}, or add a spare; the repair then starts by itself"
+                "bring back {out}, or replace {them} with an empty disk, or add a spare; the repair then starts by itself"
             )
         } else if health == Health::Repairing {
             "wait for the repair, and leave the other disks alone until it is done".into()

@@ -173,7 +173,9 @@ impl Volume {
             }
         }
         let Surveyor { census, repairs, rewrites, .. } = surveyor;
-        work.repairs = repairs.into_sorted_vec().into_iter().map(|(_, id)| id).collect();
+        // One level at a time, so that the survey after it shows the redundancy that has been regained.
+        let repairs = repairs.into_sorted_vec();
+        work.repairs = repairs.iter().take_while(|(spare, _)| *spare == repairs[0].0).map(|(_, id)| *id).collect();
         work.rewrites = rewrites.into();
         work.surveyed(began);
         self.board.lock().post(census);

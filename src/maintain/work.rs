@@ -33,7 +33,7 @@ pub(super) enum Urgency {
 
 #[derive(Default)]
 pub(super) struct Work {
-    /// Segments with shards to rebuild or move, most urgent first.
+    /// The most urgent of the segments with shards to rebuild or move.
     pub repairs: VecDeque<SegmentId>,
     /// Segments whose data has to go into new ones.
     pub rewrites: VecDeque<SegmentId>,

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Store;
 use super::commit::BACKLOG;
 use super::view::Txn;
+use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::segment::margin;
 
@@ -49,11 +50,13 @@ impl Store {
         let capacity = self.pool.capacity(margin(&label));
         let for_moving = capacity.usable(label.code.k(), label.code.n()).saturating_sub(self.segments.unsealed_bytes());
         let reserve = CLEANER_RESERVE * self.segments.capacity() as u64;
+        // Each shard has a block of header, which counts when shards are small.
+        let headers = for_moving / (1 + u64::from(label.shard_size) / BLOCK as u64);
         Room {
             used: totals.live,
             free: for_moving.saturating_sub(reserve),
             // Segments that are all but full are not worth moving, so some dead bytes stay.
-            available: (for_moving + totals.dead.saturating_sub(totals.live / 64)).saturating_sub(reserve),
+            available: (for_moving - headers + totals.dead.saturating_sub(totals.live / 64)).saturating_sub(reserve),
             for_moving,
             tight: capacity.headroom < LOW_HEADROOM,
         }
