@@ -1,0 +1,18 @@
+//! Real faults under the real binary: crashes, power cuts, disks that fail, lie or fill up, and pools
+//! that change while mounted. Needs root, for loop devices and cgroups.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod device;
+mod load;
+mod rig;
+
+mod bounds;
+mod changes;
+mod crashes;
+mod damage;
+mod failures;
+mod membership;
+mod remote;
+mod repair;
+mod space;
