@@ -22,17 +22,11 @@ impl Basis {
     /// The symbol at `target`, as one factor for each position in the basis.
     pub fn factors(&self, target: usize) -> Vec<u8> {
         if self.positions.contains(&target) {
-            return self
-                .positions
-                .iter()
-                .map(|&at| u8::from(at == target))
-                .collect();
+            return self.positions.iter().map(|&at| u8::from(at == target)).collect();
         }
         let scale = weight(&self.positions, target);
         let sources = self.positions.iter().zip(&self.weights);
-        sources
-            .map(|(&at, &weight)| gf::div(scale, gf::mul(weight, (target ^ at) as u8)))
-            .collect()
+        sources.map(|(&at, &weight)| gf::div(scale, gf::mul(weight, (target ^ at) as u8))).collect()
     }
 }
 
@@ -42,8 +36,5 @@ fn weight(basis: &[usize], at: usize) -> u8 {
         0 => product,
         difference => gf::mul(product, difference),
     };
-    gf::div(
-        basis.iter().copied().fold(1, times),
-        (0..basis.len()).fold(1, times),
-    )
+    gf::div(basis.iter().copied().fold(1, times), (0..basis.len()).fold(1, times))
 }

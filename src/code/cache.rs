@@ -20,15 +20,8 @@ struct State<K, V> {
 
 impl<K: Hash + Eq, V> Cache<K, V> {
     pub fn new(budget: usize, weigh: fn(&V) -> usize) -> Self {
-        let state = Mutex::new(State {
-            entries: LruCache::unbounded(),
-            weight: 0,
-        });
-        Self {
-            budget,
-            weigh,
-            state,
-        }
+        let state = Mutex::new(State { entries: LruCache::unbounded(), weight: 0 });
+        Self { budget, weigh, state }
     }
 
     pub fn get_or_build(&self, key: K, build: impl FnOnce(&K) -> V) -> Arc<V> {
@@ -68,9 +61,6 @@ mod tests {
     fn an_entry_over_budget_is_kept_alone() {
         let cache = Cache::new(10, |&weight: &usize| weight);
         let get = |key: char, weight: usize| *cache.get_or_build(key, |_| weight);
-        assert_eq!(
-            [get('a', 4), get('b', 40), get('b', 0), get('a', 1)],
-            [4, 40, 40, 1]
-        );
+        assert_eq!([get('a', 4), get('b', 40), get('b', 0), get('a', 1)], [4, 40, 40, 1]);
     }
 }

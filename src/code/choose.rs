@@ -26,19 +26,8 @@ impl Params {
         m: Option<usize>,
         subsets: Option<usize>,
     ) -> Result<Vec<Self>, ParamError> {
-        let request = Request {
-            k,
-            r,
-            family,
-            m,
-            subsets,
-        };
-        let best_of = |family| {
-            request
-                .matches(family)
-                .map(Scored::new)
-                .min_by(Scored::compare)
-        };
+        let request = Request { k, r, family, m, subsets };
+        let best_of = |family| request.matches(family).map(Scored::new).min_by(Scored::compare);
         let mut best: Vec<Scored> = request.families().filter_map(best_of).collect();
         if best.is_empty() {
             return Err(request.refusal());
@@ -58,10 +47,8 @@ struct Request {
 }
 
 impl Request {
-    fn families(self) -> impl Iterator<Item = Family> {
-        Family::ALL
-            .into_iter()
-            .filter(move |&family| self.family.is_none_or(|f| f == family))
+    fn families(self) -> impl DoubleEndedIterator<Item = Family> {
+        Family::ALL.into_iter().filter(move |&family| self.family.is_none_or(|f| f == family))
     }
 
     /// The valid code of `family` that is nearest to the request, with `m` and `subsets` for
@@ -85,23 +72,14 @@ impl Request {
     fn refusal(self) -> ParamError {
         let distance = |near: &Params| {
             let off = |asked: Option<usize>, got: usize| asked.map_or(0, |a| a.abs_diff(got));
-            (
-                near.r().abs_diff(self.r),
-                off(self.m, near.m()),
-                off(self.subsets, near.subsets()),
-            )
+            (near.r().abs_diff(self.r), off(self.m, near.m()), off(self.subsets, near.subsets()))
         };
-        // The largest m admits the most subsets, so it is never what breaks the request.
-        let near = self
-            .families()
-            .map(|family| self.nearest(family, MAX_COLUMNS, MAX_COLUMNS));
-        let (nearest, broken) = near
-            .min_by_key(|(near, _)| distance(near))
-            .expect("a request covers at least one family");
-        ParamError::new(
-            &broken.expect("a request with no match breaks a condition"),
-            nearest,
-        )
+        // The largest m admits the most subsets, so it is never what breaks the request. Of
+        // families that come equally close, the last reads least.
+        let near = self.families().rev().map(|family| self.nearest(family, MAX_COLUMNS, MAX_COLUMNS));
+        let (nearest, broken) =
+            near.min_by_key(|(near, _)| distance(near)).expect("a request covers at least one family");
+        ParamError::new(&broken.expect("a request with no match breaks a condition"), nearest)
     }
 }
 
@@ -114,18 +92,12 @@ struct Scored {
 impl Scored {
     fn new(params: Params) -> Self {
         let cost = params.repair_cost();
-        Self {
-            params,
-            symbols: cost.symbols_read.iter().sum(),
-            runs: cost.mean_runs,
-        }
+        Self { params, symbols: cost.symbols_read.iter().sum(), runs: cost.mean_runs }
     }
 
     fn compare(&self, other: &Self) -> Ordering {
         // Cross-multiplied, so that equal ratios tie exactly.
         let (m, other_m) = (self.params.m(), other.params.m());
-        (self.symbols * other_m, m)
-            .cmp(&(other.symbols * m, other_m))
-            .then(self.runs.total_cmp(&other.runs))
+        (self.symbols * other_m, m).cmp(&(other.symbols * m, other_m)).then(self.runs.total_cmp(&other.runs))
     }
 }

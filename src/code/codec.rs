@@ -40,8 +40,7 @@ enum Job {
 impl Code {
     /// The code for `params`, shared with the rest of the process.
     pub fn new(params: Params) -> Arc<Self> {
-        static CODES: LazyLock<Cache<Params, Code>> =
-            LazyLock::new(|| Cache::new(CACHED_CODES, |_| 1));
+        static CODES: LazyLock<Cache<Params, Code>> = LazyLock::new(|| Cache::new(CACHED_CODES, |_| 1));
         CODES.get_or_build(params, |&params| Self {
             layout: Layout::new(params),
             encoder: OnceLock::new(),
@@ -57,10 +56,7 @@ impl Code {
     /// Computes the parity. Data cell (node, column) is input `column * k + node`. The outputs are
     /// the parity cells, node by node and within a node column by column.
     pub fn encoder(&self) -> Arc<Schedule> {
-        Arc::clone(
-            self.encoder
-                .get_or_init(|| Arc::new(encode::schedule(&self.layout))),
-        )
+        Arc::clone(self.encoder.get_or_init(|| Arc::new(encode::schedule(&self.layout))))
     }
 
     /// Recovers the `wanted` cells, data or parity, in that order, without reading the `lost`
@@ -73,27 +69,16 @@ impl Code {
     /// If a cell or node lies outside the stripe.
     pub fn decoder(&self, wanted: &[Cell], lost: &[usize]) -> Result<Arc<Schedule>, TooManyLost> {
         let params = self.params();
-        let inside = wanted
-            .iter()
-            .all(|cell| cell.node < params.n() && cell.column < params.m());
+        let inside = wanted.iter().all(|cell| cell.node < params.n() && cell.column < params.m());
         assert!(inside, "a wanted cell lies outside {params}");
-        assert!(
-            lost.iter().all(|&node| node < params.n()),
-            "a lost node lies outside {params}"
-        );
+        assert!(lost.iter().all(|&node| node < params.n()), "a lost node lies outside {params}");
         let mut lost = lost.to_vec();
         lost.sort_unstable();
         lost.dedup();
         if lost.len() > params.r() {
-            return Err(TooManyLost {
-                lost: lost.len(),
-                tolerated: params.r(),
-            });
+            return Err(TooManyLost { lost: lost.len(), tolerated: params.r() });
         }
-        Ok(self.schedule(Job::Decode {
-            wanted: wanted.to_vec(),
-            lost,
-        }))
+        Ok(self.schedule(Job::Decode { wanted: wanted.to_vec(), lost }))
     }
 
     /// Rebuilds the cells of `node`, in column order, reading as little as the code allows. It may
@@ -102,11 +87,7 @@ impl Code {
     /// # Panics
     /// If `node` lies outside the stripe.
     pub fn repairer(&self, node: usize) -> Arc<Schedule> {
-        assert!(
-            node < self.params().n(),
-            "node {node} lies outside {}",
-            self.params()
-        );
+        assert!(node < self.params().n(), "node {node} lies outside {}", self.params());
         self.schedule(Job::Repair { node })
     }
 

@@ -21,9 +21,7 @@ pub(super) fn schedule(layout: &Layout, wanted: &[Cell], lost: &[usize]) -> Sche
     }
     // Greedy choices can add up badly. Keeping to k nodes caps the cost at that of Reed-Solomon.
     let confined = from_k_nodes(layout, wanted, lost);
-    std::cmp::min_by_key(free, confined, |schedule| {
-        (schedule.inputs().len(), schedule.terms())
-    })
+    std::cmp::min_by_key(free, confined, |schedule| (schedule.inputs().len(), schedule.terms()))
 }
 
 /// Like [`schedule`], but reads only from the first `k` surviving nodes.
@@ -35,15 +33,8 @@ pub(super) fn from_k_nodes(layout: &Layout, wanted: &[Cell], lost: &[usize]) -> 
 }
 
 fn greedy(layout: &Layout, wanted: &[Cell], lost: &[usize]) -> Schedule {
-    let lost_data = lost
-        .iter()
-        .filter(|&&node| node < layout.params.k())
-        .count();
-    let mut decoder = Decoder {
-        layout,
-        solver: Solver::new(layout, lost),
-        lost_data,
-    };
+    let lost_data = lost.iter().filter(|&&node| node < layout.params.k()).count();
+    let mut decoder = Decoder { layout, solver: Solver::new(layout, lost), lost_data };
     // Early columns first, since later ones lean on them; unpaired cells first, since they leave
     // no choice and what they read is then free for the others.
     let mut order = wanted.to_vec();
@@ -123,9 +114,7 @@ impl Decoder<'_> {
             .map(|node| Cell { node, column })
             .filter(|&cell| !self.solver.is_lost(cell))
             .collect();
-        let parity: Vec<_> = (0..self.lost_data)
-            .map(|_| self.take_parity(&mut unused))
-            .collect();
+        let parity: Vec<_> = (0..self.lost_data).map(|_| self.take_parity(&mut unused)).collect();
         self.solver.open(column, &parity);
     }
 
@@ -171,9 +160,7 @@ impl Decoder<'_> {
         let k = self.layout.params.k();
         let terms = |needs: &Needs| needs.cells.len() + k * needs.columns.count_ones() as usize;
         let cost = |(_, needs): &(T, Needs)| (self.new_reads(needs), terms(needs));
-        ways.into_iter()
-            .min_by_key(cost)
-            .expect("at most r nodes are lost")
+        ways.into_iter().min_by_key(cost).expect("at most r nodes are lost")
     }
 
     /// An estimate: it takes each column that is still closed to cost `k`.
@@ -181,12 +168,9 @@ impl Decoder<'_> {
         let solver = &self.solver;
         let lost = needs.cells.iter().filter(|&&cell| solver.is_lost(cell));
         let columns = lost.fold(needs.columns, |columns, cell| columns | 1 << cell.column);
-        let closed = bits(columns)
-            .filter(|&column| !solver.is_open(column))
-            .count();
+        let closed = bits(columns).filter(|&column| !solver.is_open(column)).count();
         let with_column = |cell: Cell| self.layout.is_data(cell) && columns >> cell.column & 1 == 1;
-        let new =
-            |&&cell: &&Cell| !(solver.is_lost(cell) || solver.is_read(cell) || with_column(cell));
+        let new = |&&cell: &&Cell| !(solver.is_lost(cell) || solver.is_read(cell) || with_column(cell));
         closed * self.layout.params.k() + needs.cells.iter().filter(new).count()
     }
 }

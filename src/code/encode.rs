@@ -13,20 +13,12 @@ pub(super) fn schedule(layout: &Layout) -> Schedule {
         solver.open(column, &[]);
         for &node in &parity {
             let cell = Cell { node, column };
-            solver.inner(cell);
-            // Finish a pair as soon as both halves exist, while they are still in cache.
-            if let Some(partner) = layout
-                .partner(cell)
-                .filter(|partner| partner.column < column)
-            {
-                solver.stored(cell);
-                solver.stored(partner);
+            match layout.partner(cell) {
+                Some(partner) if partner.column < column => solver.rebuild_pair(cell, partner),
+                _ => _ = solver.inner(cell),
             }
         }
     }
-    let outputs: Vec<Cell> = parity
-        .iter()
-        .flat_map(|&node| cells_of(node, params.m()))
-        .collect();
+    let outputs: Vec<Cell> = parity.iter().flat_map(|&node| cells_of(node, params.m())).collect();
     solver.finish(&outputs, |cell| (cell.column, cell.node))
 }

@@ -21,12 +21,7 @@ pub(super) struct Layout {
 impl Layout {
     pub fn new(params: Params) -> Self {
         let cells = params.n() * params.m();
-        let mut layout = Self {
-            params,
-            group: 1,
-            piggybacks: vec![Vec::new(); cells],
-            carriers: vec![None; cells],
-        };
+        let mut layout = Self { params, group: 1, piggybacks: vec![Vec::new(); cells], carriers: vec![None; cells] };
         match params.family() {
             Family::Rs => {}
             Family::C1 => layout.place_c1(),
@@ -51,10 +46,7 @@ impl Layout {
 
     /// The parity cell of `column` that has neither piggyback nor partner.
     pub fn clean_parity(&self, column: usize) -> Cell {
-        Cell {
-            node: self.params.k() + column % self.group,
-            column,
-        }
+        Cell { node: self.params.k() + column % self.group, column }
     }
 
     pub fn piggyback(&self, cell: Cell) -> &[Cell] {
@@ -69,19 +61,12 @@ impl Layout {
     pub fn partner(&self, cell: Cell) -> Option<Cell> {
         let k = self.params.k();
         let (row, instance) = (cell.node.checked_sub(k)?, cell.column % self.group);
-        (self.group > 1 && row != instance).then_some(Cell {
-            node: k + instance,
-            column: cell.column - instance + row,
-        })
+        (self.group > 1 && row != instance).then_some(Cell { node: k + instance, column: cell.column - instance + row })
     }
 
     /// The factor on the partner's inner value in what `cell` stores.
     pub fn coupling(&self, cell: Cell) -> u8 {
-        if cell.node - self.params.k() < cell.column % self.group {
-            1
-        } else {
-            2
-        }
+        if cell.node - self.params.k() < cell.column % self.group { 1 } else { 2 }
     }
 
     fn index(&self, cell: Cell) -> usize {
@@ -101,18 +86,8 @@ impl Layout {
             let column = m - 1 - set;
             let first = if set == sets - 1 { (m - sets) * r } else { 0 };
             for (i, term) in cells(split(p.n(), sets, set), column).enumerate() {
-                let turn = if term.node < k {
-                    first + i
-                } else {
-                    term.node - k + term.column
-                };
-                self.protect(
-                    term,
-                    Cell {
-                        node: k + 1 + turn % (r - 1),
-                        column,
-                    },
-                );
+                let turn = if term.node < k { first + i } else { term.node - k + term.column };
+                self.protect(term, Cell { node: k + 1 + turn % (r - 1), column });
             }
         }
     }
@@ -125,13 +100,7 @@ impl Layout {
             let start = p.m() - (set + 1) * r;
             for (i, term) in cells(split(k, sets, set), start).enumerate() {
                 let (row, instance) = slot(r, i % (r * (r - 1)));
-                self.protect(
-                    term,
-                    Cell {
-                        node: k + row,
-                        column: start + instance,
-                    },
-                );
+                self.protect(term, Cell { node: k + row, column: start + instance });
             }
         }
     }
@@ -159,13 +128,7 @@ fn aligned_slot(r: usize, j: usize) -> (usize, usize) {
     let (round, instance) = (j / r, j % r);
     let row = if r % 2 == 1 {
         let distance = round / 2 + 1;
-        (instance
-            + if round % 2 == 0 {
-                distance
-            } else {
-                r - distance
-            })
-            % r
+        (instance + if round % 2 == 0 { distance } else { r - distance }) % r
     } else if instance == r - 1 {
         round
     } else if instance == round {

@@ -42,12 +42,14 @@
 //! ```
 
 // From the description of a code down to something that runs:
-// params -> layout -> encode, decode, repair (through solver) -> graph -> schedule.
+// params -> layout -> encode, decode, repair (through solver) -> graph -> batch -> compile -> schedule.
 mod base;
+mod batch;
 mod cache;
 mod cell;
 mod choose;
 mod codec;
+mod compile;
 mod decode;
 mod encode;
 mod graph;

@@ -43,11 +43,7 @@ impl FromStr for Family {
 
     fn from_str(name: &str) -> Result<Self, ParamError> {
         let known = Self::ALL.into_iter().find(|family| family.name() == name);
-        known.ok_or_else(|| {
-            ParamError(format!(
-                "there is no code {name:?}; the codes are rs, c1, c2 and c2-aligned"
-            ))
-        })
+        known.ok_or_else(|| ParamError(format!("there is no code {name:?}; the codes are rs, c1, c2 and c2-aligned")))
     }
 }
 
@@ -75,13 +71,7 @@ pub struct Params {
 impl Params {
     /// A code of `k` data nodes, `r` parity nodes and `m` columns, whose nodes are split into
     /// `subsets` sets (L). `rs` has `m` = 1 and `subsets` = 0. No input makes this panic.
-    pub fn new(
-        family: Family,
-        k: usize,
-        r: usize,
-        m: usize,
-        subsets: usize,
-    ) -> Result<Self, ParamError> {
+    pub fn new(family: Family, k: usize, r: usize, m: usize, subsets: usize) -> Result<Self, ParamError> {
         match Self::nearest(family, k, r, m, subsets) {
             (params, None) => Ok(params),
             (nearest, Some(broken)) => Err(ParamError::new(&broken, nearest)),
@@ -90,13 +80,7 @@ impl Params {
 
     /// Moves each number to the nearest that is valid, and names the first condition that forced a
     /// move. Being the only constructor, this is the definition of validity.
-    pub(super) fn nearest(
-        family: Family,
-        k: usize,
-        r: usize,
-        m: usize,
-        subsets: usize,
-    ) -> (Self, Option<String>) {
+    pub(super) fn nearest(family: Family, k: usize, r: usize, m: usize, subsets: usize) -> (Self, Option<String>) {
         let mut broken = None;
         let mut fit = |name: &str, given: usize, valid: usize, condition: &str| {
             if given != valid && broken.is_none() {
@@ -112,26 +96,17 @@ impl Params {
         let r = match family {
             Family::Rs => r,
             Family::C1 => fit("r", r, r.max(4), "at least 4 parity nodes (r >= 4)"),
-            Family::C2 | Family::C2Aligned => fit(
-                "r",
-                r,
-                r.clamp(2, MAX_COLUMNS / 2),
-                "2 to 32 parity nodes (2 <= r <= 32)",
-            ),
+            Family::C2 | Family::C2Aligned => {
+                fit("r", r, r.clamp(2, MAX_COLUMNS / 2), "2 to 32 parity nodes (2 <= r <= 32)")
+            }
         };
-        fit(
-            "k + r",
-            k.saturating_add(r),
-            k.saturating_add(r).min(MAX_NODES),
-            too_wide,
-        );
+        fit("k + r", k.saturating_add(r), k.saturating_add(r).min(MAX_NODES), too_wide);
         let k = k.min(MAX_NODES - r);
 
         let (m, subsets) = match family {
-            Family::Rs => (
-                fit("m", m, 1, "a sub-packetization of 1 (m = 1)"),
-                fit("L", subsets, 0, "0 subsets (L = 0)"),
-            ),
+            Family::Rs => {
+                (fit("m", m, 1, "a sub-packetization of 1 (m = 1)"), fit("L", subsets, 0, "0 subsets (L = 0)"))
+            }
             Family::C1 => {
                 let m = fit("m", m, m.clamp(2, r), "a sub-packetization of 2 <= m <= r");
                 let m = fit("m", m, m.min(MAX_COLUMNS), "a sub-packetization of m <= 64");
@@ -141,36 +116,14 @@ impl Params {
             }
             Family::C2 | Family::C2Aligned => {
                 let s = (m.saturating_add(r / 2) / r).clamp(2, r);
-                fit(
-                    "m",
-                    m,
-                    s * r,
-                    "a sub-packetization of m = s * r with 2 <= s <= r",
-                );
+                fit("m", m, s * r, "a sub-packetization of m = s * r with 2 <= s <= r");
                 let s = s.min(MAX_COLUMNS / r);
                 let m = fit("m", m, s * r, "a sub-packetization of m <= 64");
-                let l = fit(
-                    "L",
-                    subsets,
-                    subsets.clamp(1, s - 1),
-                    "1 <= L < m / r subsets",
-                );
-                (
-                    m,
-                    fit("L", l, l.min(k), "no more subsets than data nodes (L <= k)"),
-                )
+                let l = fit("L", subsets, subsets.clamp(1, s - 1), "1 <= L < m / r subsets");
+                (m, fit("L", l, l.min(k), "no more subsets than data nodes (L <= k)"))
             }
         };
-        (
-            Self {
-                family,
-                k,
-                r,
-                m,
-                subsets,
-            },
-            broken,
-        )
+        (Self { family, k, r, m, subsets }, broken)
     }
 
     /// The construction.
@@ -206,13 +159,7 @@ impl Params {
 
 impl fmt::Display for Params {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            family,
-            k,
-            r,
-            m,
-            subsets,
-        } = self;
+        let Self { family, k, r, m, subsets } = self;
         f.pad(&match family {
             Family::Rs => format!("rs {k}+{r}"),
             _ => format!("{family} {k}+{r} (m={m}, L={subsets})"),

@@ -49,9 +49,7 @@ enum Route {
 
 fn route(layout: &Layout, cell: Cell) -> Route {
     // With m = r and L = 1, c1 puts one cell of a parity node in a piggyback on that same node.
-    let carrier = layout
-        .carrier(cell)
-        .filter(|carrier| carrier.node != cell.node);
+    let carrier = layout.carrier(cell).filter(|carrier| carrier.node != cell.node);
     match (carrier, layout.partner(cell)) {
         (Some(carrier), _) => Route::Carrier(carrier),
         (None, Some(partner)) => Route::Partner(partner),
@@ -82,14 +80,8 @@ fn reads(layout: &Layout, node: usize) -> Option<CellSet> {
             Route::Column => cell,
         };
         reads.insert(via);
-        layout
-            .partner(via)
-            .into_iter()
-            .for_each(|partner| reads.insert(partner));
-        layout
-            .piggyback(via)
-            .iter()
-            .for_each(|&term| reads.insert(term));
+        layout.partner(via).into_iter().for_each(|partner| reads.insert(partner));
+        layout.piggyback(via).iter().for_each(|&term| reads.insert(term));
     }
     reads.remove_node(node);
     (reads.len() < params.k() * params.m()).then_some(reads)

@@ -14,11 +14,7 @@ pub struct Schedule {
 
 impl Schedule {
     pub(super) fn new(inputs: Vec<Cell>, outputs: Vec<Cell>, program: Program) -> Self {
-        Self {
-            inputs,
-            outputs,
-            program,
-        }
+        Self { inputs, outputs, program }
     }
 
     /// The cells that [`run`](Self::run) reads, each once, in the order that it takes them.
@@ -34,7 +30,8 @@ impl Schedule {
     /// Overwrites `outputs`, which need not be zeroed.
     ///
     /// Byte `i` of an output depends only on byte `i` of the inputs, so the slices may be whole
-    /// symbols or the same range of each, of any length and alignment.
+    /// symbols or the same range of each, of any length and alignment. It is fastest when they are
+    /// long and all start at the same offset within 64 bytes.
     ///
     /// # Panics
     /// If there is not one slice for each input and output cell, or their lengths differ.
@@ -42,7 +39,7 @@ impl Schedule {
         self.program.run(inputs, outputs);
     }
 
-    /// Terms summed for each byte position: a measure of both running time and size.
+    /// A measure of both running time and size.
     pub(super) fn terms(&self) -> usize {
         self.program.terms()
     }
@@ -50,9 +47,6 @@ impl Schedule {
 
 impl fmt::Debug for Schedule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Schedule")
-            .field("inputs", &self.inputs)
-            .field("outputs", &self.outputs)
-            .finish_non_exhaustive()
+        f.debug_struct("Schedule").field("inputs", &self.inputs).field("outputs", &self.outputs).finish_non_exhaustive()
     }
 }

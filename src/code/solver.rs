@@ -7,6 +7,7 @@ use std::collections::HashMap;
 
 use super::base::Basis;
 use super::cell::CellSet;
+use super::compile::compile;
 use super::graph::{Graph, Sources, Sum, Value};
 use super::layout::Layout;
 use super::{Cell, Schedule};
@@ -61,7 +62,7 @@ impl<'a> Solver<'a> {
             values.push(value);
         }
         assert_eq!(positions.len(), self.layout.params.k());
-        self.columns[column] = Some((Basis::new(positions), self.graph.sources(values)));
+        self.columns[column] = Some((Basis::new(positions), self.graph.share(values)));
     }
 
     /// What `cell` stores: read if it survives, else as rebuilt before, else from the open columns.
@@ -118,23 +119,27 @@ impl<'a> Solver<'a> {
     pub fn rebuild_from_partner(&mut self, cell: Cell, partner: Cell, known: Cell) {
         // With inner values p and q, the cell stores p + a q and the partner stores q + b p.
         let (a, b) = (self.layout.coupling(cell), self.layout.coupling(partner));
-        let (of_inner, of_partner) = if known == cell {
-            (1 ^ gf::mul(a, b), a)
-        } else {
-            (a ^ gf::inv(b), gf::inv(b))
-        };
+        let (of_inner, of_partner) = if known == cell { (1 ^ gf::mul(a, b), a) } else { (a ^ gf::inv(b), gf::inv(b)) };
         let inner = self.plus_piggyback(self.base(known), known, None);
         let sum = inner.times(of_inner).plus(of_partner, self.stored(partner));
         self.rebuild(cell, sum);
     }
 
+    /// Rebuilds `cell` and its `partner`, which are both lost and both in open columns.
+    pub fn rebuild_pair(&mut self, cell: Cell, partner: Cell) {
+        // The second is written in terms of the first, so that one pass can give both.
+        let (a, b) = (self.layout.coupling(cell), self.layout.coupling(partner));
+        let other = self.inner(partner);
+        let own = self.plus_piggyback(self.base(cell), cell, None);
+        self.rebuild(cell, own.plus(a, other));
+        let first = self.stored(cell);
+        self.rebuild(partner, Sum::default().plus(b, first).plus(1 ^ gf::mul(a, b), other));
+    }
+
     /// The schedule for `outputs`, with its inputs sorted by `order`.
     pub fn finish<K: Ord>(mut self, outputs: &[Cell], order: fn(&Cell) -> K) -> Schedule {
-        let outputs: Vec<_> = outputs
-            .iter()
-            .map(|&cell| (cell, self.stored(cell)))
-            .collect();
-        self.graph.compile(&outputs, order)
+        let outputs: Vec<_> = outputs.iter().map(|&cell| (cell, self.stored(cell))).collect();
+        compile(self.graph, &outputs, order)
     }
 
     fn rebuild(&mut self, cell: Cell, sum: Sum) {
@@ -143,18 +148,12 @@ impl<'a> Solver<'a> {
     }
 
     fn base(&self, cell: Cell) -> Sum {
-        let (basis, sources) = self.columns[cell.column]
-            .as_ref()
-            .expect("the column is open");
+        let (basis, sources) = self.columns[cell.column].as_ref().expect("the column is open");
         Sum::over(*sources, basis.factors(self.layout.position(cell)))
     }
 
     fn plus_piggyback(&mut self, sum: Sum, cell: Cell, except: Option<Cell>) -> Sum {
-        let terms = self
-            .layout
-            .piggyback(cell)
-            .iter()
-            .filter(|&&term| Some(term) != except);
+        let terms = self.layout.piggyback(cell).iter().filter(|&&term| Some(term) != except);
         terms.fold(sum, |sum, &term| sum.plus(1, self.stored(term)))
     }
 
@@ -165,7 +164,6 @@ impl<'a> Solver<'a> {
         };
         let (a, b) = (self.layout.coupling(cell), self.layout.coupling(partner));
         let scale = gf::inv(1 ^ gf::mul(a, b));
-        sum.plus(scale, self.stored(cell))
-            .plus(gf::mul(a, scale), self.stored(partner))
+        sum.plus(scale, self.stored(cell)).plus(gf::mul(a, scale), self.stored(partner))
     }
 }

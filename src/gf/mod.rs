@@ -6,7 +6,11 @@
 
 mod field;
 mod kernel;
+mod pass;
 mod program;
+#[cfg(test)]
+mod tests;
 
 pub use field::{div, inv, mul};
-pub use program::{Pass, Program, Row, Slot};
+pub use pass::{Echo, Pass, Relay, Row, Slot, Source};
+pub use program::Program;

@@ -1,56 +1,46 @@
 //! The kernel for any processor: one table look-up for each byte.
 
-use super::Kernel;
-use super::step::{self, Vector};
+use std::array::from_fn;
+use std::sync::LazyLock;
+
+use super::sweep::kernel;
+use super::vector::{Factor, Vector};
+use super::{GRAIN, Kernel};
 use crate::gf::mul;
 
-pub const KERNEL: Kernel = Kernel {
-    run: step::run::<u8, 2>,
-};
+pub const KERNEL: Kernel = kernel!("portable", Products);
 
-static PRODUCTS: [[u8; 256]; 256] = {
-    let mut table = [[0; 256]; 256];
-    let mut i = 0;
-    while i < 256 * 256 {
-        table[i / 256][i % 256] = mul((i / 256) as u8, i as u8);
-        i += 1;
-    }
-    table
-};
+static PRODUCTS: LazyLock<[[u8; 256]; 256]> = LazyLock::new(|| from_fn(|a| from_fn(|b| mul(a as u8, b as u8))));
 
-impl Vector for u8 {
-    const BYTES: usize = 1;
-    type Factor = &'static [u8; 256];
+/// The work is done in ordinary loops over this many bytes, which outweigh the calls to them.
+#[derive(Clone, Copy)]
+struct Bytes([u8; GRAIN / 2]);
 
-    #[inline(always)]
+impl Vector for Bytes {
     unsafe fn zero() -> Self {
-        0
+        Self([0; GRAIN / 2])
     }
 
-    #[inline(always)]
-    unsafe fn load(from: *const u8) -> Self {
-        // SAFETY: the caller vouches for the pointer.
-        unsafe { from.read() }
+    #[inline(never)]
+    unsafe fn add(mut self, other: Self) -> Self {
+        self.0.iter_mut().zip(&other.0).for_each(|(byte, other)| *byte ^= other);
+        self
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Products(&'static [u8; 256]);
+
+impl Factor for Products {
+    type Vector = Bytes;
+
+    fn new(element: u8) -> Self {
+        Self(&PRODUCTS[usize::from(element)])
     }
 
-    #[inline(always)]
-    unsafe fn store(self, to: *mut u8) {
-        // SAFETY: the caller vouches for the pointer.
-        unsafe { to.write(self) }
-    }
-
-    #[inline(always)]
-    unsafe fn add(self, other: Self) -> Self {
-        self ^ other
-    }
-
-    #[inline(always)]
-    unsafe fn factor(element: u8) -> Self::Factor {
-        &PRODUCTS[usize::from(element)]
-    }
-
-    #[inline(always)]
-    unsafe fn mul(self, factor: Self::Factor) -> Self {
-        factor[usize::from(self)]
+    #[inline(never)]
+    unsafe fn times(self, mut bytes: Bytes) -> Bytes {
+        bytes.0.iter_mut().for_each(|byte| *byte = self.0[usize::from(*byte)]);
+        bytes
     }
 }
