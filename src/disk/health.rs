@@ -51,6 +51,11 @@ pub fn is_shortage(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EAGAIN))
 }
 
+/// `None` if the disk is at fault. A process that is out of descriptors has learnt nothing about it.
+pub fn unless_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    result.map(Some).or_else(|error| if is_shortage(&error) { Err(error) } else { Ok(None) })
+}
+
 /// A missing file is damage to that file; whether the whole disk is gone is for the probe to say.
 pub(super) fn blames_disk(error: &io::Error) -> bool {
     !is_full(error) && !is_shortage(error) && error.kind() != io::ErrorKind::NotFound

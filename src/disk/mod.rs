@@ -14,7 +14,7 @@ use std::sync::Arc;
 pub use buffer::Buffer;
 pub use directory::LocalHost;
 pub use drive::{Drive, Lane, Pending};
-pub use health::{Counters, Fault, is_full, is_shortage};
+pub use health::{Counters, Fault, is_full, is_shortage, unless_damaged};
 
 /// The unit of checksums, metadata pages and direct I/O.
 pub const BLOCK: usize = 4096;

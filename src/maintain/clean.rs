@@ -212,10 +212,12 @@ impl Volume {
     pub(super) fn rewrite(&self, id: SegmentId) -> Result<()> {
         let segment = self.store.segments().capacity() as u64;
         while self.store.room().free < segment && self.relieve() {}
-        self.evacuate(id).map_err(|error| match error.errno() {
-            libc::ENOSPC => Error::new(libc::ENOSPC, "no room to move data; delete files or add a disk"),
-            _ => error,
-        })?;
+        let no_room = Error::new(libc::ENOSPC, "no room to move data; delete files or add a disk");
+        // Unlike repacking, this may not give back what it borrows from the margin.
+        if self.store.room().tight {
+            return Err(no_room);
+        }
+        self.evacuate(id).map_err(|error| if error.errno() == libc::ENOSPC { no_room } else { error })?;
         if self.store.view()?.in_use(id)? {
             return Err(Error::io("part of it is lost; delete or restore the files that `pbfs status` lists"));
         }

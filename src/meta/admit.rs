@@ -2,17 +2,20 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Store;
 use super::commit::BACKLOG;
 use super::view::Txn;
+use super::{Gauges, Store};
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::segment::margin;
+use crate::pool::Capacity;
+use crate::segment::{Layout, margin};
 
 /// Segments' worth of space that only the cleaner may use, so that it can always make more.
 pub const CLEANER_RESERVE: u64 = 2;
-/// In 1/256 of the disks' margin: below this, nothing new is stored.
-const LOW_HEADROOM: u64 = 128;
+/// With less free space than this, an early checkpoint is as likely to fail as a late one.
+const CHECKPOINT_ROOM: u64 = 512 << 10;
+/// So few changes are not worth asking whether they fit.
+const FEW_KEYS: usize = 64;
 /// On full disks, deletions are committed in steps that fit the space the journal already has.
 const KEYS_PER_STEP: usize = 1024;
 
@@ -41,6 +44,8 @@ pub struct Room {
     pub for_moving: u64,
     /// Whether the disks are short of space even for metadata.
     pub tight: bool,
+    /// The bytes of a disk that the metadata can grow by.
+    headroom: u64,
 }
 
 impl Store {
@@ -48,17 +53,23 @@ impl Store {
     pub fn room(&self) -> Room {
         let (label, totals) = (self.pool.label(), self.totals());
         let capacity = self.pool.capacity(margin(&label));
-        let for_moving = capacity.usable(label.code.k(), label.code.n()).saturating_sub(self.segments.unsealed_bytes());
-        let reserve = CLEANER_RESERVE * self.segments.capacity() as u64;
-        // Each shard has a block of header, which counts when shards are small.
-        let headers = for_moving / (1 + u64::from(label.shard_size) / BLOCK as u64);
+        let stripe = Layout::fit(label.code, self.segments.capacity());
+        let fitting = |capacity: &Capacity| {
+            let (k, n) = (label.code.k(), label.code.n());
+            let data = capacity.usable(k, n) as u128 * stripe.len as u128 / (stripe.file_len() as u128 * k as u128);
+            (data as u64).saturating_sub(self.segments.unsealed_bytes())
+        };
+        let (fits, reserve) = (fitting(&capacity), CLEANER_RESERVE * stripe.len as u64);
+        // Metadata and other programs can eat the cleaner's reserve. It then borrows from the margin.
+        let borrowed = if fits < reserve { fitting(&self.pool.capacity(margin(&label) / 4)).min(reserve) } else { 0 };
         Room {
             used: totals.live,
-            free: for_moving.saturating_sub(reserve),
+            free: fits.saturating_sub(reserve),
             // Segments that are all but full are not worth moving, so some dead bytes stay.
-            available: (for_moving - headers + totals.dead.saturating_sub(totals.live / 64)).saturating_sub(reserve),
-            for_moving,
-            tight: capacity.headroom < LOW_HEADROOM,
+            available: (fits + totals.dead.saturating_sub(totals.live / 64)).saturating_sub(reserve),
+            for_moving: fits.max(borrowed),
+            tight: capacity.headroom < margin(&label) / 2,
+            headroom: capacity.headroom,
         }
     }
 
@@ -67,6 +78,7 @@ impl Store {
     pub fn begin(&self, need: Need) -> Result<Txn<'_>> {
         self.pool.check_writable()?;
         self.requests.fetch_add(u64::from(!matches!(need, Need::Moving(_))), Relaxed);
+        self.checkpoint_while_it_fits();
         let gauges = *self.gauges.lock();
         let relieve = || self.relief.get().is_some_and(|relief| relief());
         let fits = |room: Room| match need {
@@ -101,6 +113,22 @@ impl Store {
     /// the cleaner.
     pub fn begin_upkeep(&self) -> Result<Txn<'_>> {
         self.pool.check_writable()?;
+        self.checkpoint_while_it_fits();
         self.transact()
+    }
+
+    /// A checkpoint that the disks have no room for holds up every later commit, even the deletions
+    /// that would make room. So the fuller they are, the less may gather in memory.
+    fn checkpoint_while_it_fits(&self) {
+        let Gauges { keys, backlog, .. } = *self.gauges.lock();
+        if keys < FEW_KEYS {
+            return;
+        }
+        // At worst each key has a page to itself that is copied, and new pages are half empty.
+        let growth = ((keys * BLOCK) as u64).min(self.mirrors.len()) + 2 * backlog as u64;
+        if (CHECKPOINT_ROOM..2 * growth).contains(&self.room().headroom) {
+            // The changes stay in memory if it fails, and fsync reports why.
+            let _ = self.checkpoint();
+        }
     }
 }

@@ -113,7 +113,7 @@ impl Store {
     fn retry_later(&self, state: &mut State, keys: impl IntoIterator<Item = Key>) {
         state.dirty.extend(keys);
         let mut gauges = self.gauges.lock();
-        (gauges.backlog, gauges.dirty_keys) = (state.active.weight(), state.dirty.len());
+        gauges.measure(state);
         gauges.dirty_since.get_or_insert_with(Instant::now);
     }
 
@@ -149,7 +149,7 @@ impl Store {
         let Cut { mut state, version, mut dirty, sealed_below, .. } = self.cut(None)?;
         let frozen = Arc::new(std::mem::take(&mut state.active));
         state.frozen = Some(frozen.clone());
-        self.gauges.lock().backlog = 0;
+        self.gauges.lock().measure(&state);
         drop(state);
 
         let written = self.seal_for(sealed_below).and_then(|rows| {

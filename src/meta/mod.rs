@@ -72,12 +72,20 @@ struct State {
 #[derive(Clone, Copy)]
 struct Gauges {
     totals: Totals,
-    /// The weight of the active layer.
+    /// The weight of the active layer, and its keys.
     backlog: usize,
+    keys: usize,
     dirty_keys: usize,
     /// When the oldest change that is not durable was made.
     dirty_since: Option<Instant>,
     last_change: Instant,
+}
+
+impl Gauges {
+    fn measure(&mut self, state: &State) {
+        (self.backlog, self.keys, self.dirty_keys) =
+            (state.active.weight(), state.active.entries.len(), state.dirty.len());
+    }
 }
 
 impl Store {
@@ -94,6 +102,7 @@ impl Store {
         let gauges = Gauges {
             totals: Totals::default(),
             backlog: replay.layer.weight(),
+            keys: replay.layer.entries.len(),
             dirty_keys: 0,
             dirty_since: None,
             last_change: Instant::now(),

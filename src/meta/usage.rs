@@ -37,7 +37,7 @@ impl Usage {
     }
 
     pub fn rank(self) -> Option<u8> {
-        let step = (1 + (self.totals().live * STEPS).checked_div(self.len.into())?) as u8;
+        let step = (1 + self.totals().live.saturating_mul(STEPS).checked_div(self.len.into())?) as u8;
         match (self.referenced, self.short) {
             (0, _) => Some(0),
             (_, true) => Some(SHORT + step),

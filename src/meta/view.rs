@@ -180,7 +180,8 @@ impl<'a> Txn<'a> {
         state.active.absorb(changes);
         store.version.fetch_add(1, Relaxed);
         let (mut gauges, now) = (store.gauges.lock(), Instant::now());
-        (gauges.totals, gauges.backlog, gauges.dirty_keys) = (self.totals, state.active.weight(), state.dirty.len());
+        gauges.totals = self.totals;
+        gauges.measure(&state);
         gauges.dirty_since.get_or_insert(now);
         gauges.last_change = now;
         Ok(state)

@@ -12,7 +12,7 @@ use super::inspect::{Inspection, Look, Seen, inspect_all};
 use super::label::{DiskId, Label, Lineage, PoolId, Role};
 use super::member::Member;
 use super::{Mode, Options, Pool, Seat, State, list_paths, missing_paths, quorum};
-use crate::disk::Host;
+use crate::disk::{Host, is_shortage};
 use crate::error::{Error, Result};
 use crate::text::show;
 
@@ -175,6 +175,7 @@ impl Assembly {
             match found.lock() {
                 Ok(()) => members.push(Member::new(self.label.pool, disk.id, found, &members)),
                 Err(error) if error.errno() == libc::EBUSY => busy.push(found.path()),
+                Err(error) if is_shortage(&std::io::Error::from_raw_os_error(error.errno())) => return Err(error),
                 Err(error) => log::warn!("{error}"),
             }
         }

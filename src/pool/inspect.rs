@@ -50,6 +50,15 @@ impl Inspection {
         }
     }
 
+    /// Empty, or holding nothing but the labels that an unfinished adoption or removal has left.
+    pub fn is_unused(&self, label: &Label) -> bool {
+        match &self.contents {
+            Contents::Empty => true,
+            Contents::Disk(disk) => disk.pool == label.pool && disk.files == 0 && label.entry(disk.id).is_none(),
+            _ => false,
+        }
+    }
+
     /// Claims the disk for this process.
     pub fn lock(&self) -> Result<()> {
         self.drive.submit(Lane::Probe, |disk| disk.lock()).wait().map_err(|error| match error.kind() {
@@ -206,12 +215,16 @@ fn contents(disk: &dyn Disk) -> io::Result<Contents> {
     labels.retain(|(disk, label)| (label.pool, *disk) == (pool, id));
     let label = labels.into_iter().map(|(_, label)| label).max_by_key(|label| label.epoch);
     let complete = label_files >= 2;
-    let files = count_files(disk, &home_name(pool, id), if complete { 0 } else { 2 });
+    let files = count_files(disk, &home_name(pool, id), if complete { 0 } else { 2 })?;
     Ok(Contents::Disk(Box::new(Identity { pool, id, label, complete, files })))
 }
 
-fn count_files(disk: &dyn Disk, dir: &str, depth: usize) -> usize {
-    let names = disk.list(dir).unwrap_or_default();
-    let below = |name: &String| if depth > 0 { count_files(disk, &format!("{dir}/{name}"), depth - 1) } else { 0 };
-    names.iter().filter(|&name| name != LABEL).map(|name| 1 + below(name)).sum()
+fn count_files(disk: &dyn Disk, dir: &str, depth: usize) -> io::Result<usize> {
+    let names = match disk.list(dir) {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(0),
+        // A disk that passes for having no files may be wiped, so a failure to list them is no answer.
+        names => names?,
+    };
+    let below = |name: &String| if depth > 0 { count_files(disk, &format!("{dir}/{name}"), depth - 1) } else { Ok(0) };
+    names.iter().filter(|&name| name != LABEL).map(|name| Ok(1 + below(name)?)).sum()
 }

@@ -110,7 +110,8 @@ impl Member {
         })
     }
 
-    pub(super) fn measure(&self, disk: &dyn Disk) {
+    /// Notes its free space.
+    pub fn measure(&self, disk: &dyn Disk) {
         if let Ok(space) = disk.space() {
             *self.0.space.lock() = space;
         }
@@ -181,23 +182,35 @@ impl Member {
     }
 }
 
-/// Deletes what pbfs keeps on a disk that no longer belongs to any pool, one directory per request
-/// so that none outlasts the deadline.
-pub(super) fn wipe(drive: &Arc<Drive>, home: &str) -> io::Result<()> {
-    fn remove_tree(drive: &Arc<Drive>, dir: &str) -> io::Result<()> {
-        let name = dir.to_owned();
-        let left = drive.submit(Lane::Bulk, move |disk| {
-            let entries = disk.list(&name)?.into_iter().map(|entry| format!("{name}/{entry}"));
-            Ok(entries.filter(|entry| disk.remove(entry).is_err()).collect::<Vec<_>>())
-        });
-        left.wait()?.iter().try_for_each(|inner| remove_tree(drive, inner))?;
-        let name = dir.to_owned();
-        drive.submit(Lane::Bulk, move |disk| disk.remove_dir(&name)).wait()
+/// Deletes everything in a directory but a label, one directory per request so that none outlasts
+/// the deadline.
+pub(super) fn strip(drive: &Arc<Drive>, dir: &str) -> io::Result<()> {
+    let name = dir.to_owned();
+    let left = drive.submit(Lane::Bulk, move |disk| {
+        let entries =
+            disk.list(&name)?.into_iter().filter(|entry| entry != LABEL).map(|entry| format!("{name}/{entry}"));
+        Ok(entries.filter(|entry| disk.remove(entry).is_err()).collect::<Vec<_>>())
+    });
+    for inner in left.wait()? {
+        strip(drive, &inner)?;
+        drive.submit(Lane::Bulk, move |disk| disk.remove_dir(&inner)).wait()?;
     }
-    // The label goes first, and durably: a torn one that outlived its home would look like somebody's file.
-    let unlabel =
-        |disk: &dyn Disk| disk::allow(ErrorKind::NotFound, disk.remove(LABEL)).and_then(|()| disk.sync_dir(""));
-    drive.submit(Lane::Bulk, unlabel).wait()?;
-    disk::allow(ErrorKind::NotFound, remove_tree(drive, home))?;
-    drive.submit(Lane::Bulk, |disk| disk.sync_dir("")).wait()
+    let name = dir.to_owned();
+    drive.submit(Lane::Bulk, move |disk| disk.sync_dir(&name)).wait()
+}
+
+/// Deletes what pbfs keeps on a disk that no longer belongs to any pool.
+pub(super) fn wipe(drive: &Arc<Drive>, home: &str) -> io::Result<()> {
+    let gone = |result| disk::allow(ErrorKind::NotFound, result);
+    gone(strip(drive, home))?;
+    let (home, [inner, outer]) = (home.to_owned(), label_names(home));
+    let unlabel = move |disk: &dyn Disk| {
+        // The outer label goes first: a torn one that outlived its home would look like somebody's file.
+        gone(disk.remove(&outer))?;
+        disk.sync_dir("")?;
+        gone(disk.remove(&inner))?;
+        gone(disk.remove_dir(&home))?;
+        disk.sync_dir("")
+    };
+    drive.submit(Lane::Bulk, unlabel).wait()
 }

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::create::{clear, new_entry, prepare};
-use super::inspect::{Contents, Inspection, Look};
+use super::inspect::{Inspection, Look};
 use super::label::{DiskId, Entry, Label, MAX_LABEL, Role};
-use super::member::{Member, home_name, wipe};
+use super::member::{Member, home_name, strip, wipe};
 use super::{Pool, missing_paths, quorum};
 use crate::code::Params;
 use crate::disk::{self, Lane};
@@ -132,10 +132,15 @@ impl Pool {
     }
 
     /// Whether `path` is an empty directory, as a disk is after it has been removed. `None` if it is
-    /// gone or does not answer.
+    /// gone or does not answer. A removal that was cut short leaves only labels, and is finished here.
     pub fn is_vacant(&self, path: &Path) -> Result<Option<bool>> {
         let seen = Look::start(&self.host, path, self.options.deadline).wait()?;
-        Ok(seen.outcome.as_ref().ok().map(|found| matches!(found.contents, Contents::Empty)))
+        match &seen.outcome {
+            Ok(found) if found.is_unused(&self.label()) => {
+                found.lock().and_then(|()| clear(found)).map(|()| Some(true))
+            }
+            outcome => Ok(outcome.is_ok().then_some(false)),
+        }
     }
 
     /// Takes in directories that are empty, new, or former members. One that is a member already is
@@ -252,9 +257,17 @@ impl Pool {
     /// Drops and empties a leaving member. A durable commit must show that no segment needs it.
     pub fn dismiss(&self, id: DiskId) -> Result<()> {
         let _no_scouting = self.scouts.lock();
+        let label = self.settle()?;
+        if label.mirrors.contains(&id) || label.entry(id).is_none_or(|entry| entry.role != Role::Leaving) {
+            return Ok(());
+        }
+        // Its files go while it is still a member, so that after a crash the work is taken up again.
+        if let Some(member) = self.member(id) {
+            let _ = strip(member.drive(), &home_name(label.pool, id));
+        }
         self.change_with_recruits(|label| {
             let mirror = label.mirrors.contains(&id);
-            label.members.retain(|entry| entry.id != id || entry.role != Role::Leaving || mirror);
+            label.members.retain(|entry| entry.id != id || mirror);
             Ok(())
         })
     }
@@ -270,11 +283,12 @@ impl Pool {
         for member in self.present().iter().filter(|member| member.drive().writable()) {
             let (names, expected) = (member.label_names(), label.encode(member.id()));
             let check = member.drive().submit(Lane::Scan, move |disk| {
-                Ok(names
-                    .iter()
-                    .all(|name| disk::read_file(disk, name, MAX_LABEL).is_ok_and(|bytes| bytes.starts_with(&expected))))
+                let read = |name: &String| disk::unless_damaged(disk::read_file(disk, name, MAX_LABEL));
+                names.iter().try_fold(true, |right, name| {
+                    Ok(right && read(name)?.is_some_and(|bytes| bytes.starts_with(&expected)))
+                })
             });
-            if check.wait().is_ok_and(|right| !right) {
+            if disk::unless_damaged(check.wait()).map_err(|error| member.blame(error))? == Some(false) {
                 member.count_damage();
                 damaged += 1;
                 healed += u64::from(member.write_label(&label).wait().is_ok());

@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use super::inspect::{Contents, Held, Inspection, Look};
+use super::inspect::{Held, Inspection, Look};
 use super::label::{DiskId, Entry, Role};
 use super::member::Member;
 use super::{Pool, Standing};
@@ -172,13 +172,7 @@ impl Pool {
 
     fn why_not_fresh(&self, entry: &Entry, found: &Inspection) -> Option<String> {
         let label = self.label();
-        // An adoption that was cut short leaves a label and nothing else.
-        let unused = match &found.contents {
-            Contents::Empty => true,
-            Contents::Disk(disk) => disk.pool == label.pool && disk.files == 0 && label.entry(disk.id).is_none(),
-            _ => false,
-        };
-        if !unused {
+        if !found.is_unused(&label) {
             let reason = found.refuse_stranger(Some(label.pool)).err().map(|error| error.to_string());
             return reason.or_else(|| Some("its path holds another disk of this pool, or a former one".into()));
         }

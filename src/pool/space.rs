@@ -15,7 +15,7 @@ const NEARLY_FULL_SHARDS: u64 = 256;
 #[derive(Clone)]
 pub struct Capacity {
     pub rooms: Vec<(Member, u64)>,
-    /// What the r + 1 roomiest disks, which can take the metadata, have left of their margin, in 1/256.
+    /// What the r + 1 roomiest disks, which can take the metadata, each have free.
     pub headroom: u64,
 }
 
@@ -92,10 +92,10 @@ impl Pool {
             let (sharers, reserved) = devices[&member.place().device];
             (member.space().free + reserved) / sharers
         };
-        let mut left: Vec<_> = members.iter().map(|member| share(member).min(margin) * 256 / margin.max(1)).collect();
+        let mut left: Vec<_> = members.iter().map(share).collect();
         left.sort_unstable();
         let headroom = left.iter().rev().take(self.label().code.r() + 1).min().copied().unwrap_or(0);
-        // Checksums, headers and the filesystem's own blocks take under 1% on top of the shards.
+        // The filesystem's own blocks take under 1% on top of the shards.
         let room = |member: &Member| share(member).saturating_sub(margin) / 128 * 127 / BLOCK as u64 * BLOCK as u64;
         Capacity { rooms: members.iter().map(|member| (member.clone(), room(member))).collect(), headroom }
     }

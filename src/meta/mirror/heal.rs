@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::publish::write_pages;
 use super::root::{self, GROUP, GROUP_BYTES, Root};
-use super::{JOURNAL, Mirrors, PAGES, ROOTS, Writing, unless_damaged};
-use crate::disk::{self, Access, BLOCK, Buffer, Lane};
+use super::{JOURNAL, Mirrors, PAGES, ROOTS, Writing};
+use crate::disk::{self, Access, BLOCK, Buffer, Lane, unless_damaged};
 use crate::error::{Error, Result};
 use crate::pool::Member;
 use crate::text::show;

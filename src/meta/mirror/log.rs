@@ -5,8 +5,8 @@ use std::io;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::{JOURNAL, Mirrors, read_each, unless_damaged, unreadable};
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending};
+use super::{JOURNAL, Mirrors, read_each, unreadable};
+use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending, unless_damaged};
 use crate::error::Result;
 use crate::pool::{Label, Member};
 use crate::wire;

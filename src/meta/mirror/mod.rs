@@ -21,7 +21,7 @@ use parking_lot::{Mutex, RwLock};
 pub(super) use publish::Batch;
 use root::{Root, Table};
 
-use crate::disk::{self, Lane, Pending};
+use crate::disk::{self, Lane, Pending, unless_damaged};
 use crate::error::{Error, Result};
 use crate::pool::{DiskId, Member, Pool};
 use crate::wire;
@@ -107,11 +107,6 @@ impl Mirrors {
     pub fn copies(&self) -> usize {
         Self::trusted(&self.pool).len()
     }
-}
-
-/// `None` if the disk is at fault. A process that is out of descriptors has learnt nothing about it.
-fn unless_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    result.map(Some).or_else(|error| if disk::is_shortage(&error) { Err(error) } else { Ok(None) })
 }
 
 /// Reads from all trusted disks at once, and leaves out those that fail.

@@ -65,8 +65,11 @@ impl Mirrors {
         let (root, pages) = self.next_root(batch)?;
         let pages = Arc::new(pages);
         let store_pages = |member: &Member| {
-            let (name, pages) = (member.file(PAGES), pages.clone());
-            member.write(Lane::Commit, move |disk| write_pages(disk, &name, &pages).and_then(|()| disk.sync(&name)))
+            let (name, pages, measured) = (member.file(PAGES), pages.clone(), member.clone());
+            member.write(Lane::Commit, move |disk| {
+                write_pages(disk, &name, &pages)?;
+                disk.sync(&name).map(|()| measured.measure(disk))
+            })
         };
         self.on_every_mirror(&mut writing, &[&store_pages, &|member| self.write_root(member, &root)])?;
         *self.root.write() = Arc::new(root);
