@@ -17,11 +17,20 @@ pub(super) struct Sweeps {
     mirrors: Vec<DiskId>,
     /// Whether the next sweep is to take in every disk.
     again: bool,
+    /// Whether files were spared only because their segments lack shards.
+    spared: bool,
 }
 
 impl Sweeps {
     pub fn all_again(&mut self) {
         (self.again, self.current) = (true, None);
+    }
+
+    /// A repair may make the files that were spared needless.
+    pub fn note_repair(&mut self) {
+        if std::mem::take(&mut self.spared) {
+            self.all_again();
+        }
     }
 }
 
@@ -34,6 +43,13 @@ struct Sweep {
     from: SegmentId,
     /// Later segments were written to disks that were known to be there.
     until: SegmentId,
+}
+
+/// The files of listed segments that are not where the table says.
+#[derive(Default)]
+struct Strays {
+    needless: Vec<(DiskId, ShardName)>,
+    spared: bool,
 }
 
 /// Whether the disk has been taken in since it was last swept.
@@ -104,14 +120,16 @@ impl Volume {
         let mut txn = self.store.begin_upkeep()?;
         let in_shelf = |row: &Result<Segment>| row.as_ref().map_or(true, |segment| segment.id <= shelf.last());
         let rows = txn.segments(shelf.first())?.take_while(in_shelf).collect::<Result<Vec<_>>>()?;
-        let mut needless = Vec::new();
+        let mut strays = Strays::default();
         for row in rows {
             let found = files.remove(&row.id).unwrap_or_default();
-            if row.id < sweep.until && self.reconcile(&mut txn, &row, &disks, &found, &mut needless)? {
+            if row.id < sweep.until && self.reconcile(&mut txn, &row, &disks, &found, &mut strays)? {
                 work.outdate_survey();
                 self.board.lock().census.lacking += 1;
             }
         }
+        let Strays { mut needless, spared } = strays;
+        work.sweeps.spared |= spared;
         for (segment, found) in files.into_iter().filter(|(id, _)| !segments.holds(*id)) {
             needless.extend(found.into_iter().map(|(disk, node)| (disk, ShardName { segment, node })));
         }
@@ -132,16 +150,17 @@ impl Volume {
         old: &Segment,
         disks: &BTreeSet<DiskId>,
         found: &[(DiskId, usize)],
-        needless: &mut Vec<(DiskId, ShardName)>,
+        strays: &mut Strays,
     ) -> Result<bool> {
         let (segments, mut row) = (self.store.segments(), old.clone());
         let gone =
             |&node: &usize| disks.contains(&old.shards[node].disk) && !found.contains(&(old.shards[node].disk, node));
         let (gone, absent): (Vec<_>, _) = ((0..old.shards.len()).filter(gone).collect(), segments.absent(old));
+        let rebuildable = gone.len() + absent.len() <= old.layout.code.r();
         for &node in &gone {
             self.pool().member(old.shards[node].disk).inspect(Member::count_damage);
             // With too few left to rebuild from, the row had better remember where they were.
-            if gone.len() + absent.len() <= old.layout.code.r() {
+            if rebuildable {
                 row.shards[node].disk = DiskId::NONE;
             } else {
                 segments.suspect(old, node);
@@ -150,11 +169,15 @@ impl Volume {
         for &(disk, node) in
             found.iter().filter(|&&(disk, node)| old.shards.get(node).is_none_or(|shard| shard.disk != disk))
         {
-            if row.shards.get(node).is_some_and(|shard| shard.disk == DiskId::NONE) && !row.disks().contains(&disk) {
+            // A crash may have torn such a file, so it counts as a shard only when nothing else will do.
+            let vacant = row.shards.get(node).is_some_and(|shard| shard.disk == DiskId::NONE);
+            if vacant && !rebuildable && !row.disks().contains(&disk) {
                 row.shards[node].disk = disk;
                 segments.suspect(old, node);
             } else if !absent.contains(&node) && !gone.contains(&node) && txn.damage(old.id)?.is_empty() {
-                needless.push((disk, ShardName { segment: old.id, node }));
+                strays.needless.push((disk, ShardName { segment: old.id, node }));
+            } else {
+                strays.spared = true;
             }
         }
         if row != *old {

@@ -153,6 +153,8 @@ impl Segments {
             let temporary =
                 leaves.iter().filter(|leaf| leaf.strip_suffix(TEMPORARY).and_then(ShardName::parse).is_some());
             temporary.for_each(|leaf| _ = disk.remove(&format!("{dir}/{leaf}")));
+            // A process that was killed may have left the name of a healed shard unflushed.
+            let _ = disk.sync_dir(&dir);
             if closed && leaves.is_empty() {
                 let _ = disk.remove_dir(&dir);
             }
