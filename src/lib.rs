@@ -16,6 +16,8 @@ mod maintain;
 mod meta;
 mod pool;
 mod segment;
+#[cfg(test)]
+mod sim;
 mod text;
 mod wire;
 

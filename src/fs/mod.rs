@@ -24,6 +24,8 @@ pub use dir::{Cookie, Entry, NAME_MAX};
 pub use inode::{Inode, Kind};
 pub use names::NewNode;
 pub use rename::Rename;
+#[cfg(test)]
+pub use time::FIXED_TIME;
 pub use time::Time;
 pub use xattr::SetXattr;
 

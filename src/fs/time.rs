@@ -15,9 +15,19 @@ pub struct Time {
     nanos: u32,
 }
 
+#[cfg(test)]
+thread_local! {
+    /// Stands in for the clock on this thread, so that a simulation can be repeated.
+    pub static FIXED_TIME: std::cell::Cell<Option<Time>> = const { std::cell::Cell::new(None) };
+}
+
 impl Time {
     /// By the clock that the kernel stamps writes with, so that `make` can compare the two.
     pub fn now() -> Self {
+        #[cfg(test)]
+        if let Some(fixed) = FIXED_TIME.get() {
+            return fixed;
+        }
         let now = clock_gettime(ClockId::RealtimeCoarse);
         Self { seconds: now.tv_sec, nanos: now.tv_nsec as u32 }
     }

@@ -1,0 +1,232 @@
+//! Full pools, full disks, cleaning, and what `df` says.
+
+use std::path::PathBuf;
+
+use super::seeded;
+use crate::disk::BLOCK;
+use crate::fs::{Kind, ROOT};
+use crate::maintain::report::{DiskState, Health};
+use crate::sim::machine::{Machine, World};
+use crate::sim::ops::Op;
+use crate::sim::rig::{KIB, MIB, Rig, code, disk, machine_with, options};
+use crate::sim::{one_in, pick_some, with_seeds};
+
+fn pool_of(k: usize, r: usize, mebibytes: &[u64]) -> Rig {
+    let (machine, options) = machine_with(&mebibytes.iter().map(|size| size << 20).collect::<Vec<_>>());
+    Rig::create(machine, options, code(k, r), 64 * KIB)
+}
+
+/// Writes files until the pool refuses, and returns how many bytes it took.
+fn fill(rig: &mut Rig, prefix: &str) -> u64 {
+    const PIECE: usize = 32 * KIB;
+    let mut taken = 0;
+    let error = loop {
+        let (name, start) = (format!("{prefix}{}", taken / (8 * PIECE)), taken % (8 * PIECE));
+        let made = if start == 0 { rig.attempt(&Op::Create((ROOT, name.clone().into()), Kind::File)) } else { Ok(()) };
+        match made.and_then(|()| rig.attempt(&Op::Write(rig.ino(&name), start..start + PIECE, taken as u64))) {
+            Ok(()) => taken += PIECE,
+            Err(error) => break error,
+        }
+    };
+    assert_eq!(error.errno(), libc::ENOSPC, "{error}");
+    rig.sync().expect("what write(2) took does not fit");
+    rig.history.forget();
+    taken as u64
+}
+
+fn remove_everything(rig: &mut Rig) {
+    for name in rig.model.nodes[&ROOT].entries.clone().into_keys() {
+        rig.apply(Op::Remove((ROOT, name), false));
+    }
+}
+
+fn assert_no_disk_has_failed(rig: &Rig) {
+    for status in rig.volume.status().disks {
+        assert!(matches!(status.state, DiskState::Online | DiskState::Full) && status.write_errors == 0, "{status:?}");
+    }
+}
+
+#[test]
+fn overwriting_at_random_to_twenty_times_the_pool_never_runs_out_at_seventy_percent() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[12; 3]);
+        let size = rig.fs().usage().unwrap().available as usize;
+        let file = rig.add_file("file", size * 7 / 10 / BLOCK * BLOCK);
+        let (mut data, mut written) = (rig.model.nodes[&file].data.clone(), 0);
+        while written < 20 * size {
+            let len = BLOCK << fastrand::u32(..4);
+            let offset = fastrand::usize(..=(data.len() - len) / BLOCK) * BLOCK;
+            data[offset..][..len].fill(fastrand::u8(1..));
+            rig.fs().write(file, offset as u64, &data[offset..][..len]).unwrap_or_else(|error| {
+                panic!("after {written} bytes: {error}: {:#?}", rig.volume.status());
+            });
+            written += len;
+            if one_in(50) {
+                rig.fs().sync().unwrap();
+            }
+        }
+        rig.model.node_mut(file).data = data;
+        rig.history.changed(0, &rig.model);
+        rig.assert_sound();
+    });
+}
+
+#[test]
+fn a_full_pool_says_enospc_and_still_mounts_truncates_removes_and_cleans() {
+    seeded(|| {
+        let mut rig = pool_of(4, 2, &[7; 6]);
+        let taken = fill(&mut rig, "a");
+        assert_no_disk_has_failed(&rig);
+        rig.assert_sound();
+        rig.remount(|_| {});
+        fill(&mut rig, "b");
+        let mut rig = rig.fork(|world| world.cut_power());
+        // Half of every segment is then dead, so only repacking gives the space back.
+        for file in rig.model.of_kind(Kind::File).collect::<Vec<_>>() {
+            rig.apply(Op::Truncate(file, rig.model.nodes[&file].data.len() / 2));
+        }
+        assert!(fill(&mut rig, "c") > taken * 4 / 10);
+        remove_everything(&mut rig);
+        assert!(fill(&mut rig, "d") > taken * 9 / 10);
+        assert_no_disk_has_failed(&rig);
+        rig.assert_sound();
+    });
+}
+
+#[test]
+fn a_pool_that_is_full_of_names_can_be_emptied() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[8; 3]);
+        let (node, name) = (crate::fs::NewNode::new(Kind::File, 0o600), |index: usize| format!("{index:0200}"));
+        let mut count = 0;
+        let error = loop {
+            let made = rig.fs().create(ROOT, name(count).as_bytes(), &node).map(|_| count += 1);
+            if let Err(error) = made.and_then(|()| rig.fs().store().commit_if_due()) {
+                break error;
+            }
+        };
+        assert_eq!(error.errno(), libc::ENOSPC);
+        rig.fs().sync().expect("the names that were taken do not fit");
+        pick_some(0..count, count).into_iter().for_each(|index| rig.fs().unlink(ROOT, name(index).as_bytes()).unwrap());
+        rig.assert_sound();
+        rig.add_file("file", MIB);
+    });
+}
+
+#[test]
+fn crashes_in_a_full_pool_lose_nothing() {
+    with_seeds(0..2, |_| {
+        let mut rig = pool_of(2, 1, &[6; 3]);
+        fill(&mut rig, "a");
+        let machine = rig.machine.clone();
+        let moments = machine.moments_in(25, || {
+            for _ in 0..300 {
+                let refused = rig.attempt(&Op::random(&rig.model, 256 * KIB)).err();
+                assert!(refused.is_none_or(|error| error.errno() == libc::ENOSPC));
+                if one_in(5) {
+                    rig.sync().unwrap();
+                }
+            }
+        });
+        for mut moment in moments {
+            moment.world.cut_power();
+            Rig::mount(Machine::boot(moment.world), rig.options.clone(), rig.history.possible(moment.time))
+                .assert_sound();
+        }
+    });
+}
+
+#[test]
+fn other_programs_may_fill_any_of_the_disks_at_any_time() {
+    with_seeds(0..24, |seed| {
+        let mut rig = Rig::filled(4, 2, 6);
+        (0..3).for_each(|index| _ = rig.add_file(&format!("old{index}"), 2 * rig.segment_size()));
+        let (filled, file) = (pick_some(rig.members(), 1 + seed as usize % 6), rig.add_file("file", 0));
+        let victims = filled.clone();
+        rig.machine.after(fastrand::u64(..100), move |world| victims.iter().for_each(|path| world.fill(path, 0)));
+        let refusal = (0..100).find_map(|index| {
+            let write = rig.attempt(&Op::Write(file, index * 20_000..(index + 1) * 20_000, 1));
+            write.and_then(|()| if one_in(2) { rig.sync() } else { Ok(()) }).err()
+        });
+        assert_eq!(refusal.map(|error| error.errno()), Some(libc::ENOSPC));
+        rig.volume.pool().probe();
+        assert!(filled.iter().all(|path| rig.disk_status(path).state == DiskState::Full));
+        assert_no_disk_has_failed(&rig);
+        rig.verify();
+
+        // With not a block to spare, the pool mounts, and deleting files gives space back.
+        let mut restarted = rig.fork(|world| {
+            world.cut_power();
+            filled.iter().for_each(|path| world.fill(path, 0));
+        });
+        let before = restarted.stored(&filled[0]);
+        (0..3).for_each(|index| restarted.apply(Op::Remove((ROOT, format!("old{index}").into()), false)));
+        restarted.sync().expect("a deletion cannot be committed");
+        restarted.settle();
+        assert!(restarted.stored(&filled[0]) < before);
+
+        for rig in [&mut rig, &mut restarted] {
+            filled.iter().for_each(|path| rig.machine.world().fill(path, u64::MAX));
+            rig.volume.run(crate::maintain::Task::Repair).unwrap();
+            rig.assert_sound();
+        }
+    });
+}
+
+#[test]
+fn with_disks_to_spare_one_that_is_full_is_passed_over() {
+    seeded(|| {
+        let mut rig = Rig::filled(4, 2, 8);
+        let full = [rig.mirrors(true).remove(0), rig.mirrors(false).remove(0)];
+        full.iter().for_each(|path| rig.machine.world().fill(path, 0));
+        rig.volume.pool().probe();
+        rig.add_file("new", 20 * rig.segment_size());
+        rig.work(200);
+        rig.settle();
+        assert_eq!(rig.volume.status().health, Health::Healthy);
+        rig.assert_survives_losing_r();
+    });
+}
+
+#[test]
+fn df_promises_what_fits_on_mixed_disks_and_shared_filesystems() {
+    fn on_one_filesystem() -> Rig {
+        let (mut world, paths) = (World::default(), (0..3).map(|index| disk(0).join(index.to_string())));
+        let paths: Vec<PathBuf> = paths.collect();
+        world.mount_new(&disk(0), 36 << 20);
+        paths.iter().for_each(|path| world.make_dir(path));
+        Rig::create(Machine::boot(world), options(paths), code(2, 1), 64 * KIB)
+    }
+    seeded(|| {
+        // Each disk keeps a little over 4 MiB back, and a stripe needs three different disks.
+        let pools = [(pool_of(2, 1, &[12; 3]), 15), (pool_of(2, 1, &[40, 12, 8, 8]), 15), (on_one_filesystem(), 15)];
+        for (mut rig, mebibytes) in pools {
+            let promised = rig.fs().usage().unwrap().available;
+            assert!(promised.abs_diff(mebibytes << 20) < 3 << 19, "{promised}");
+            let taken = fill(&mut rig, "a");
+            assert!(taken.abs_diff(promised) < promised / 12, "{taken} of {promised}");
+            let usage = rig.fs().usage().unwrap();
+            assert!(usage.used == taken && usage.available < 64 * KIB as u64, "{usage:?}");
+            rig.assert_sound();
+        }
+    });
+}
+
+#[test]
+fn after_deleting_everything_the_disks_are_near_empty() {
+    seeded(|| {
+        let mut rig = pool_of(4, 2, &[64; 6]);
+        let used = |rig: &Rig| rig.members().iter().map(|path| rig.machine.world()[path].tree().used()).max().unwrap();
+        let node = crate::fs::NewNode::new(Kind::File, 0o600);
+        for index in 0..20_000 {
+            let ino = rig.fs().create(ROOT, format!("{index:050}").as_bytes(), &node).unwrap().ino;
+            rig.fs().write(ino, 0, &[1; 1000]).unwrap();
+        }
+        rig.volume.rest().unwrap();
+        assert!(used(&rig) > 10 << 20);
+        (0..20_000).for_each(|index| rig.fs().unlink(ROOT, format!("{index:050}").as_bytes()).unwrap());
+        rig.assert_sound();
+        assert!(used(&rig) < 3 << 20 && rig.stored(&disk(0)) == 0, "{}", used(&rig));
+        assert_eq!(rig.fs().usage().map(|usage| (usage.used, usage.inodes)), Ok((0, 1)));
+    });
+}
