@@ -196,8 +196,8 @@ impl Exit<'_> {
     /// Once it has begun: the result of the last commit, when the daemon has gone.
     pub fn wait(mut self) -> Result<()> {
         let result = self.call.finish();
-        // The connection ends with the process.
-        let _ = self.call.receive(Some(STATUS_PATIENCE));
+        // The connection ends with the process, which a thread stuck on a hung disk can hold up for ever.
+        let _ = self.call.receive(Some(Duration::from_secs(1)));
         result
     }
 }

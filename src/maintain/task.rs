@@ -153,7 +153,9 @@ impl Volume {
     }
 
     fn unfinished(&self, what: String) -> Error {
-        let why = self.board.lock().failure.clone().or_else(|| self.status().advice);
+        // A statement of its own, since `status` takes the lock too.
+        let failure = self.board.lock().failure.clone();
+        let why = failure.or_else(|| self.status().advice);
         Error::io(format!(
             "{what}: {}; it carries on by itself when it can",
             why.unwrap_or_else(|| "no disk has room for it".into())

@@ -1,7 +1,7 @@
 //! The pool grows, shrinks and changes its code while mounted. Each change is killed half-way, and
 //! asked for again.
 
-use crate::common::{KIB, MIB};
+use crate::common::{KIB, MIB, wait_until};
 use crate::load::Load;
 use crate::rig::{Rig, count, files};
 
@@ -154,4 +154,29 @@ fn recode_narrows_a_pool_that_has_lost_a_disk_for_good() {
     rig.await_whole();
     rig.disks.pop();
     rig.verify_without(&[1, 2, 3, 4]);
+}
+
+#[test]
+fn a_disk_dies_in_the_middle_of_a_replace_and_of_a_recode() {
+    let mut rig = Rig::on_directories(5, SLOWLY);
+    rig.store("data", 8);
+    let mut replace = rig.start(&["replace", "mnt", "d1", "new1"]);
+    rig.await_progress("drain", 256 * KIB);
+    rig.remove(1);
+    rig.pbfs(&["repair", "mnt", "--rate", "0"]).ok();
+    assert!(replace.wait().unwrap().success());
+    rig.disks[0] = rig.root.join("new1");
+
+    rig.remount(SLOWLY);
+    let mut recode = rig.start(&["recode", "mnt", "--code", "rs"]);
+    rig.await_progress("recode", 256 * KIB);
+    rig.pull(3);
+    // Going on would trade whole stripes for incomplete ones.
+    wait_until("the recode gives up", || recode.try_wait().unwrap().is_some());
+    assert!(!recode.wait().unwrap().success());
+    assert_eq!(rig.status()["can_lose"], 1);
+    rig.restore(3);
+    rig.pbfs(&["repair", "mnt", "--rate", "0"]).ok();
+    rig.pbfs(&["recode", "mnt", "--code", "rs"]).ok();
+    rig.verify_without(&[4, 5]);
 }

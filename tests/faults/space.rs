@@ -135,6 +135,22 @@ fn a_full_pool_says_enospc_and_can_still_be_mounted_and_emptied() {
 }
 
 #[test]
+fn names_cannot_take_the_room_that_deleting_needs() {
+    let mut rig = Rig::with_devices(&[32; 6]);
+    rig.mount(SMALL);
+    let link = |index| std::os::unix::fs::symlink("x".repeat(3000), rig.mnt.join(format!("link{index}")));
+    // More metadata than a full disk has room for, so that it cannot move to one.
+    (0..2000).try_for_each(link).unwrap();
+    fill(&rig.mnt.join("file"));
+    assert_errno((2000..).try_for_each(link), libc::ENOSPC);
+    File::open(&rig.mnt).unwrap().sync_all().unwrap();
+    rig.remount(&[]);
+    rig.sh("find mnt -mindepth 1 -delete; sync mnt").ok();
+    rig.store("afterwards", 16);
+    assert_no_disk_blamed(&rig);
+}
+
+#[test]
 fn another_program_fills_one_disk() {
     for (disks, takes_writes) in [(3, false), (4, true)] {
         let mut rig = Rig::with_devices(&vec![32; disks]);
