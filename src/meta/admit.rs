@@ -62,14 +62,15 @@ impl Store {
         let (fits, reserve) = (fitting(&capacity), CLEANER_RESERVE * stripe.len as u64);
         // Metadata and other programs can eat the cleaner's reserve. It then borrows from the margin.
         let borrowed = if fits < reserve { fitting(&self.pool.capacity(margin(&label) / 4)).min(reserve) } else { 0 };
+        let headroom = capacity.headroom(&label, self.mirrors.len());
         Room {
             used: totals.live,
             free: fits.saturating_sub(reserve),
             // Segments that are all but full are not worth moving, so some dead bytes stay.
             available: (fits + totals.dead.saturating_sub(totals.live / 64)).saturating_sub(reserve),
             for_moving: fits.max(borrowed),
-            tight: capacity.headroom < margin(&label) / 2,
-            headroom: capacity.headroom,
+            tight: headroom < margin(&label) / 2,
+            headroom,
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::label::DiskId;
+use super::label::{DiskId, Label};
 use super::member::Member;
 use super::{Pool, list_paths};
 use crate::disk::{BLOCK, Lane};
@@ -15,11 +15,20 @@ const NEARLY_FULL_SHARDS: u64 = 256;
 #[derive(Clone)]
 pub struct Capacity {
     pub rooms: Vec<(Member, u64)>,
-    /// What the r + 1 roomiest disks, which can take the metadata, each have free.
-    pub headroom: u64,
+    /// The same shares, with their margins.
+    shares: Vec<(DiskId, u64)>,
 }
 
 impl Capacity {
+    /// How far metadata of `size` bytes can grow on r + 1 disks. One that is no mirror needs a copy first.
+    pub fn headroom(&self, label: &Label, size: u64) -> u64 {
+        let left =
+            |(id, share): &(DiskId, u64)| share.saturating_sub(if label.mirrors.contains(id) { 0 } else { size });
+        let mut left: Vec<_> = self.shares.iter().map(left).collect();
+        left.sort_unstable();
+        left.into_iter().rev().take(label.code.r() + 1).min().unwrap_or(0)
+    }
+
     /// The data that fits in stripes of `k` data shards on `n` different disks.
     pub fn usable(&self, k: usize, n: usize) -> u64 {
         let rooms: Vec<_> = self.rooms.iter().map(|(_, room)| *room).collect();
@@ -92,12 +101,10 @@ impl Pool {
             let (sharers, reserved) = devices[&member.place().device];
             (member.space().free + reserved) / sharers
         };
-        let mut left: Vec<_> = members.iter().map(share).collect();
-        left.sort_unstable();
-        let headroom = left.iter().rev().take(self.label().code.r() + 1).min().copied().unwrap_or(0);
+        let shares = members.iter().map(|member| (member.id(), share(member))).collect();
         // The filesystem's own blocks take under 1% on top of the shards.
         let room = |member: &Member| share(member).saturating_sub(margin) / 128 * 127 / BLOCK as u64 * BLOCK as u64;
-        Capacity { rooms: members.iter().map(|member| (member.clone(), room(member))).collect(), headroom }
+        Capacity { rooms: members.iter().map(|member| (member.clone(), room(member))).collect(), shares }
     }
 
     /// Sets space aside on the disks that are nearly full, for as long as writing goes on.
