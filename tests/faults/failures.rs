@@ -18,8 +18,8 @@ fn a_disk_that_returns_eio_is_failed_and_taken_back() {
     let mut running = Load::new(&rig.mnt, 1).start();
     running.advance(10);
     rig.device(victim).cut_power();
-    let status = rig.wait_for_disk(victim, "failed");
-    assert_eq!((&status["health"], &status["can_lose"]), (&"degraded".into(), &1.into()));
+    rig.wait_for_disk(victim, "failed");
+    rig.wait_for("one more disk may go", |status| status["health"] == "degraded" && status["can_lose"] == 1);
     let row = rig.row(victim);
     assert!(count(&row["read_errors"]) + count(&row["write_errors"]) > 0, "{row}");
     running.advance(30);

@@ -84,6 +84,8 @@ fn connections_are_cut_and_come_back() {
     running.advance(10);
     let mut load = running.finish();
     rig.store("degraded", 2);
+    // The daemon's process cannot end while a request of it is stuck.
+    remotes[1].cut();
     rig.remount(&["--deadline", "3s"]);
     rig.verify();
 

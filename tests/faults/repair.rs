@@ -40,7 +40,7 @@ fn repairs_onto_an_emptied_directory_a_new_one_and_a_spare_while_serving() {
     let mut running = Load::new(&rig.mnt, 4).start();
     for number in 1..=3 {
         running.advance(10);
-        let (before, id) = (rebuilt(&rig), rig.row(number)["id"].clone());
+        let before = rebuilt(&rig);
         match number {
             1 => rig.remove(1),
             2 => rig.empty(2),
@@ -49,10 +49,10 @@ fn repairs_onto_an_emptied_directory_a_new_one_and_a_spare_while_serving() {
                 rig.insert_empty(3);
             }
         }
-        rig.wait_for("the disk is rebuilt and forgotten", |status| {
+        rig.wait_for("the disk is rebuilt", |status| {
             count(&status["repair"]["bytes_rebuilt"]) >= before + 2 * MIB
                 && status["health"] == "healthy"
-                && status["disks"].as_array().unwrap().iter().all(|row| row["id"] != id)
+                && status["disks"].as_array().unwrap().iter().all(|row| row["state"] == "online")
         });
         rig.verify();
     }

@@ -183,8 +183,8 @@ fn another_program_fills_the_filesystem_that_all_disks_share() {
     let mut rig = Rig::new(Pool::on((1..=6).map(|number| host.disk(1).join(format!("d{number}"))).collect()));
     let free = df(host.disk(1)).1;
     rig.mount(SMALL);
-    // Each disk keeps 4.5 MiB for metadata.
-    assert_near(df(&rig.mnt).0, (free - 27 * MIB) * 4 / 6, 5);
+    // Each disk keeps 4.5 MiB for metadata, one block in 33 is a header, and the cleaner keeps 1 MiB.
+    assert_near(df(&rig.mnt).0, (free - 27 * MIB) * 4 / 6 * 32 / 33 - MIB, 5);
     rig.store("kept", 4);
     rig.store("deleted", 12);
 
