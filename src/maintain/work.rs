@@ -55,9 +55,10 @@ impl Work {
         self.survey = Some((Instant::now(), began.elapsed()));
     }
 
-    /// Asks for a new survey once the queues are empty.
+    /// Asks for a new survey once the queued repairs are done. It must not wait for a whole recode.
     pub fn outdate_survey(&mut self) {
         self.survey = None;
+        self.rewrites.clear();
     }
 
     /// Gives everything that failed another try.
@@ -169,7 +170,7 @@ impl Volume {
             return Ok(true);
         }
         let Some(id) = work.rewrites.pop_front() else { return Ok(false) };
-        work.outdate_survey();
+        work.survey = None;
         let len = self.store.view()?.segment(id)?.map_or(0, |segment| segment.layout.len as u64);
         self.board.lock().advance(ActivityKind::Recode, 0);
         self.paced(&self.repair_pace, || {

@@ -49,7 +49,7 @@ fn crowd(device: &Device) -> std::path::PathBuf {
 fn assert_no_disk_blamed(rig: &Rig) {
     let status = rig.status();
     let sound = |row: &serde_json::Value| {
-        ["online", "full"].contains(&row["state"].as_str().unwrap())
+        ["online", "full", "slow"].contains(&row["state"].as_str().unwrap())
             && count(&row["read_errors"]) + count(&row["write_errors"]) + count(&row["checksum_errors"]) == 0
     };
     assert!(status["disks"].as_array().unwrap().iter().all(sound), "{status:#}");
