@@ -88,7 +88,7 @@ impl Volume {
     pub fn rest(&self) -> Result<()> {
         self.store.sync()?;
         // On full disks a checkpoint could fail half-way, and hold up the deletions that make room.
-        if !self.store.room().tight {
+        if !self.store.room().tight || self.store.is_bloated()? {
             self.store.checkpoint()?;
             self.store.compact()?;
         }

@@ -170,6 +170,11 @@ impl Store {
         Ok(version)
     }
 
+    /// Whether most of the tree's file is free, and so has room for a checkpoint even on full disks.
+    pub fn is_bloated(&self) -> Result<bool> {
+        self.tree.worth_compacting()
+    }
+
     /// Shrinks the tree's file if most of it is free and the rest is small. Everything waits meanwhile.
     pub fn compact(&self) -> Result<()> {
         let _no_commits = self.committing.lock();

@@ -11,6 +11,8 @@ use crate::segment::{Closed, SegmentId};
 const STEPS: u64 = 64;
 /// Short segments have their own ranks, in the same steps, from this one on.
 const SHORT: u8 = 128;
+/// More than any pool holds, and little enough that sums of damaged totals cannot overflow.
+const MAX_TOTAL: u64 = 1 << 56;
 
 /// Over all segments.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,12 +34,12 @@ pub(super) struct Usage {
 
 impl Usage {
     pub fn totals(self) -> Totals {
-        let live = if self.len == 0 { self.referenced } else { self.referenced.min(self.len.into()) };
+        let live = self.referenced.min(if self.len == 0 { u32::MAX } else { self.len }.into());
         Totals { live, dead: u64::from(self.len).saturating_sub(live) }
     }
 
     pub fn rank(self) -> Option<u8> {
-        let step = (1 + self.totals().live.saturating_mul(STEPS).checked_div(self.len.into())?) as u8;
+        let step = (1 + (self.totals().live * STEPS).checked_div(self.len.into())?) as u8;
         match (self.referenced, self.short) {
             (0, _) => Some(0),
             (_, true) => Some(SHORT + step),
@@ -70,7 +72,7 @@ impl View<'_> {
     pub(super) fn stored_totals(&self) -> Result<Totals> {
         let Some(value) = self.get(&Key::new(Tag::Totals))? else { return Ok(Totals::default()) };
         let mut value = &value[..];
-        Ok(Totals { live: value.try_get_u64()?, dead: value.try_get_u64()? })
+        Ok(Totals { live: value.try_get_u64()?.min(MAX_TOTAL), dead: value.try_get_u64()?.min(MAX_TOTAL) })
     }
 
     pub(super) fn usage(&self, id: SegmentId) -> Result<Usage> {
