@@ -36,7 +36,7 @@ impl Volume {
             return Ok(false);
         }
         work.outdate_survey();
-        work.sweeps.note_repair();
+        work.sweeps.note_new_shards();
         let census = self.board.lock().census.clone();
         let kind = if census.repairable > 0 { ActivityKind::Repair } else { ActivityKind::Drain };
         self.board.lock().advance(kind, 0);

@@ -26,8 +26,8 @@ impl Sweeps {
         (self.again, self.current) = (true, None);
     }
 
-    /// A repair may make the files that were spared needless.
-    pub fn note_repair(&mut self) {
+    /// A repair, or a disk that is back, may make the files that were spared needless.
+    pub fn note_new_shards(&mut self) {
         if std::mem::take(&mut self.spared) {
             self.all_again();
         }
@@ -78,7 +78,11 @@ impl Volume {
     }
 
     fn start_sweep(&self, work: &mut Work) -> Result<Option<Sweep>> {
-        let (swept, again) = (self.board.lock().swept.clone(), work.sweeps.again);
+        let swept = self.board.lock().swept.clone();
+        if self.pool().roster().iter().any(|standing| is_unswept(&swept, standing)) {
+            work.sweeps.note_new_shards();
+        }
+        let again = work.sweeps.again;
         let due = |standing: &Standing| is_unswept(&if again { BTreeMap::new() } else { swept.clone() }, standing);
         let members = self
             .pool()

@@ -151,7 +151,7 @@ impl Mirrors {
         'pages: for (page, &sum) in (group * GROUP..).zip(table.iter()).filter(|(_, sum)| **sum != 0) {
             let (offset, right) =
                 (root::page_offset(page), |bytes: &Bytes| root::page_sum(self.seed, page, bytes) == sum);
-            if own_page(offset).as_ref().is_some_and(right) {
+            if own_page(offset).as_ref().is_some_and(right) || self.claimed.lock().binary_search(&offset).is_ok() {
                 continue;
             }
             for source in sources.iter_mut().filter(|source| source.member.id() != member.id()) {

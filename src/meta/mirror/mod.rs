@@ -41,6 +41,9 @@ pub struct Mirrors {
     tables: Mutex<LruCache<u64, Arc<Table>>>,
     /// Held while any mirror is written.
     writing: Mutex<Writing>,
+    /// The offsets, in order, that a commit which has not finished writes to. Its root may be on some
+    /// mirror already, so healing must not put back the free pages that were there.
+    claimed: Mutex<Vec<u64>>,
     /// Mirrors on which a read went wrong.
     suspects: Mutex<BTreeSet<DiskId>>,
 }
@@ -83,6 +86,7 @@ impl Mirrors {
             root: RwLock::new(root),
             tables: Mutex::new(LruCache::new(CACHED_TABLES)),
             writing: Mutex::new(Writing { found, checked, ..Writing::default() }),
+            claimed: Mutex::default(),
             suspects: Mutex::default(),
         })
     }

@@ -63,6 +63,7 @@ impl Mirrors {
     pub(in crate::meta) fn publish(&self, batch: &Batch) -> Result<()> {
         let mut writing = self.writing.lock();
         let (root, pages) = self.next_root(batch)?;
+        *self.claimed.lock() = pages.iter().map(|(offset, _)| *offset).collect();
         let pages = Arc::new(pages);
         let store_pages = |member: &Member| {
             let (name, pages, measured) = (member.file(PAGES), pages.clone(), member.clone());
@@ -73,6 +74,7 @@ impl Mirrors {
         };
         self.on_every_mirror(&mut writing, &[&store_pages, &|member| self.write_root(member, &root)])?;
         *self.root.write() = Arc::new(root);
+        self.claimed.lock().clear();
         Ok(())
     }
 

@@ -43,14 +43,12 @@ struct State {
     /// A fair sample of the moments since `sampling` began, and how large it is to be.
     moments: Vec<Moment>,
     sampling: (u64, usize),
-    mishap: Option<(u64, Mishap)>,
+    mishaps: Vec<(u64, Mishap)>,
 }
 
 impl State {
     fn before_change(&mut self) {
-        if let Some((_, mishap)) = self.mishap.take_if(|(time, _)| *time <= self.time) {
-            mishap(&mut self.world);
-        }
+        self.mishaps.extract_if(.., |(time, _)| *time <= self.time).for_each(|(_, mishap)| mishap(&mut self.world));
         let (since, wanted) = self.sampling;
         let place = fastrand::usize(..=(self.time - since) as usize);
         let moment = || Moment { time: self.time, world: self.world.clone() };
@@ -78,7 +76,7 @@ impl Machine {
             locked: BTreeSet::new(),
             moments: Vec::new(),
             sampling: (0, 0),
-            mishap: None,
+            mishaps: Vec::new(),
         };
         Self { state: Arc::new(Mutex::new(state)), inline: true }
     }
@@ -107,8 +105,12 @@ impl Machine {
 
     /// Lets `mishap` happen once this many more changes have been made.
     pub fn after(&self, changes: u64, mishap: impl FnOnce(&mut World) + Send + 'static) {
-        let mut state = self.state.lock();
-        state.mishap = Some((state.time + changes, Box::new(mishap)));
+        let time = self.time() + changes;
+        self.state.lock().mishaps.push((time, Box::new(mishap)));
+    }
+
+    pub fn cancel_mishaps(&self) {
+        self.state.lock().mishaps.clear();
     }
 
     /// Runs `work`, and returns up to `count` moments in the middle of it, in order.

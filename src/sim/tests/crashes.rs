@@ -181,7 +181,7 @@ fn live(wreck: Wreck, activity: Activity) -> Vec<Wreck> {
                 victims.iter().for_each(|path| world[path].ailment = pick(ailments));
             });
             let moments = machine.moments_in(POINTS, || rig.work(20));
-            machine.after(0, |_| {});
+            machine.cancel_mishaps();
             moments
         }
         Activity::Repair => {

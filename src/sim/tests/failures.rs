@@ -85,6 +85,32 @@ fn with_more_than_r_disks_gone_in_mid_write_nothing_is_taken_and_the_last_commit
 }
 
 #[test]
+fn a_checkpoint_survives_disks_that_drop_out_one_by_one_and_a_crash_as_they_return() {
+    seeded(|| {
+        let mut rig = Rig::filled(2, 1, 3);
+        rig.work(20);
+        rig.sync().unwrap();
+        for _ in 0..150 {
+            let mut rig = rig.fork(|_| {});
+            let (first, mut delay) = (rig.mirrors(true).remove(0), fastrand::u64(..30));
+            rig.machine.after(delay, move |world| world[&first].ailment = Some(Ailment::Dead));
+            delay += fastrand::u64(20..120);
+            rig.machine
+                .after(delay, |world| (0..3).for_each(|number| world[&disk(number)].ailment = Some(Ailment::Dead)));
+            rig.apply(Op::Chmod(crate::fs::ROOT, 0o711));
+            let _ = rig.fs().store().checkpoint();
+            rig.machine.cancel_mishaps();
+            rig.volume.pool().probe();
+            (0..3).for_each(|number| rig.machine.world()[&disk(number)].ailment = None);
+            for mut moment in rig.machine.moments_in(4, || _ = rig.volume.step()) {
+                moment.world.cut_power();
+                Rig::mount(Machine::boot(moment.world), rig.options.clone(), rig.history.possible(moment.time));
+            }
+        }
+    });
+}
+
+#[test]
 fn a_failed_background_write_is_reported_by_every_fsync_until_it_has_been_made_good() {
     seeded(|| {
         let mut rig = Rig::filled(4, 2, 6);

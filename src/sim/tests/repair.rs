@@ -123,7 +123,7 @@ fn a_repair_survives_the_loss_of_its_target() {
             _ => world.empty(&disk(0)),
         });
         (0..30).for_each(|_| _ = rig.volume.step());
-        rig.machine.after(0, |_| {});
+        rig.machine.cancel_mishaps();
         rig.verify();
         rig.machine.world().mount_new(&disk(0), DISK_SIZE);
         rig.assert_sound();
