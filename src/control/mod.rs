@@ -13,4 +13,4 @@ mod server;
 pub use address::Address;
 pub use client::{Daemon, Outcome};
 pub use protocol::{Job, Rates};
-pub use server::{Listener, Server};
+pub use server::Listener;
