@@ -45,6 +45,9 @@ impl<'a> View<'a> {
         let mut last = None;
         for part in spans {
             let (at, span) = part?;
+            if plan.parts.last().is_some_and(|(before, span, _)| at < before + span.len as usize) {
+                return Err(Error::malformed("extent: it overlaps another"));
+            }
             plan.parts.push((at, span, self.source(span, &mut last)?));
         }
         Ok(plan)

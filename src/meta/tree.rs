@@ -1,5 +1,6 @@
 //! The B-tree: redb, with one table of bytes, opened again whenever a read error has poisoned it.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
@@ -115,7 +116,9 @@ impl Tree {
         let mut database = match slot.take().filter(|_| self.sound_snapshot().is_some()) {
             Some(database) => database,
             None => {
-                Database::builder().set_cache_size(CACHE).create_with_backend(self.file.reopen()).map_err(failed)?
+                let open = || Database::builder().set_cache_size(CACHE).create_with_backend(self.file.reopen());
+                // redb panics on some headers that make no sense.
+                catch_unwind(AssertUnwindSafe(open)).map_err(|_| Error::malformed("metadata"))?.map_err(failed)?
             }
         };
         let snapshot = work(&mut database).and_then(|()| Snapshot::of(&database));

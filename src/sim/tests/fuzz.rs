@@ -119,7 +119,7 @@ fn fuzz(rounds: u64, case: impl Fn(&Rig) -> World) {
     });
     let (rig, rounds, mut opened) = (rig.unwrap(), rounds * setting("PBFS_FUZZ_FACTOR").unwrap_or(1), 0);
     with_seeds(0..rounds, |_| opened += u64::from(exercise(case(&rig), &rig)));
-    assert!(opened >= rounds / 10, "only {opened} of {rounds} opened");
+    assert!(opened >= rounds / 20 || setting("PBFS_SEED").is_some(), "only {opened} of {rounds} opened");
 }
 
 /// The pool, with the same change made to every file on every disk that `which` accepts.
