@@ -1,6 +1,7 @@
 //! The entry point: a code, and the cache of its schedules.
 
 use std::fmt;
+use std::ops::Range;
 use std::sync::{Arc, LazyLock, OnceLock};
 
 use super::cache::Cache;
@@ -33,7 +34,7 @@ pub struct Code {
 
 #[derive(PartialEq, Eq, Hash)]
 enum Job {
-    Decode { wanted: Vec<Cell>, lost: Vec<usize> },
+    Decode { wanted: Vec<Cell>, lost: Vec<usize>, known: usize },
     Repair { node: usize },
 }
 
@@ -68,6 +69,23 @@ impl Code {
     /// # Panics
     /// If a cell or node lies outside the stripe.
     pub fn decoder(&self, wanted: &[Cell], lost: &[usize]) -> Result<Arc<Schedule>, TooManyLost> {
+        self.decoder_knowing(wanted, lost, 0)
+    }
+
+    /// The columns that decode together with `column` when several nodes are lost.
+    pub(crate) fn band(&self, column: usize) -> Range<usize> {
+        let width = self.layout.group;
+        column / width * width..(column / width + 1) * width
+    }
+
+    /// For a reader that goes through the stripe in order: the lost data of the first `known`
+    /// columns, which it has decoded already, may be among the inputs.
+    pub(crate) fn decoder_knowing(
+        &self,
+        wanted: &[Cell],
+        lost: &[usize],
+        known: usize,
+    ) -> Result<Arc<Schedule>, TooManyLost> {
         let params = self.params();
         let inside = wanted.iter().all(|cell| cell.node < params.n() && cell.column < params.m());
         assert!(inside, "a wanted cell lies outside {params}");
@@ -78,7 +96,7 @@ impl Code {
         if lost.len() > params.r() {
             return Err(TooManyLost { lost: lost.len(), tolerated: params.r() });
         }
-        Ok(self.schedule(Job::Decode { wanted: wanted.to_vec(), lost }))
+        Ok(self.schedule(Job::Decode { wanted: wanted.to_vec(), lost, known }))
     }
 
     /// Rebuilds the cells of `node`, in column order, reading as little as the code allows. It may
@@ -93,7 +111,7 @@ impl Code {
 
     fn schedule(&self, job: Job) -> Arc<Schedule> {
         self.schedules.get_or_build(job, |job| match job {
-            Job::Decode { wanted, lost } => decode::schedule(&self.layout, wanted, lost),
+            Job::Decode { wanted, lost, known } => decode::schedule(&self.layout, wanted, lost, *known),
             Job::Repair { node } => repair::schedule(&self.layout, *node),
         })
     }
@@ -102,5 +120,49 @@ impl Code {
 impl fmt::Debug for Code {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Code({})", self.params())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+    use crate::code::Family;
+
+    fn run(schedule: &Schedule, stripe: &HashMap<Cell, [u8; 8]>) -> Vec<(Cell, [u8; 8])> {
+        let inputs: Vec<_> = schedule.inputs().iter().map(|cell| &stripe[cell][..]).collect();
+        let mut outputs = vec![[0; 8]; schedule.outputs().len()];
+        schedule.run(&inputs, &mut outputs.iter_mut().map(|symbol| &mut symbol[..]).collect::<Vec<_>>());
+        schedule.outputs().iter().copied().zip(outputs).collect()
+    }
+
+    #[test]
+    fn a_stripe_decodes_band_by_band_from_what_came_before() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for family in [Family::Rs, Family::C1, Family::C2, Family::C2Aligned] {
+            let code = Code::new(Params::choose(8, 4, Some(family), None, None).unwrap());
+            let data = code.encoder().inputs().iter().map(|&cell| (cell, rng.u64(..).to_le_bytes())).collect();
+            let mut stripe: HashMap<_, _> = run(&code.encoder(), &data).into_iter().collect();
+            stripe.extend(data);
+            for _ in 0..60 {
+                let lost = rng.choose_multiple(0..12, 4);
+                let mut left = stripe.clone();
+                left.retain(|cell, _| !lost.contains(&cell.node));
+                let mut band = 0..0;
+                while band.end < code.params().m() {
+                    band = code.band(band.end);
+                    let cells = band.clone().flat_map(|column| (0..8).map(move |node| Cell { node, column }));
+                    let wanted: Vec<_> = cells.filter(|cell| lost.contains(&cell.node)).collect();
+                    let schedule = code.decoder_knowing(&wanted, &lost, band.start).unwrap();
+                    // Only c1 hides parity in its piggybacks, which takes earlier columns to undo.
+                    let earlier_parity =
+                        schedule.inputs().iter().any(|cell| cell.node >= 8 && cell.column < band.start);
+                    assert!(family == Family::C1 || !earlier_parity, "{family} without {lost:?}");
+                    left.extend(run(&schedule, &left));
+                    assert!(wanted.iter().all(|cell| left[cell] == stripe[cell]), "{family} without {lost:?}");
+                }
+            }
+        }
     }
 }

@@ -9,14 +9,14 @@ use super::layout::Layout;
 use super::solver::Solver;
 use super::{Cell, Schedule};
 
-/// `lost` holds at most `r` distinct nodes.
-pub(super) fn schedule(layout: &Layout, wanted: &[Cell], lost: &[usize]) -> Schedule {
-    let free = greedy(layout, wanted, lost);
+/// `lost` holds at most `r` distinct nodes, whose data in the first `known` columns may be read.
+pub(super) fn schedule(layout: &Layout, wanted: &[Cell], lost: &[usize], known: usize) -> Schedule {
+    let free = greedy(layout, wanted, lost, known);
     let k = layout.params.k();
     let mut columns: Vec<usize> = wanted.iter().map(|cell| cell.column).collect();
     columns.sort_unstable();
     columns.dedup();
-    if free.inputs().len() <= k * columns.len() {
+    if known > 0 || free.inputs().len() <= k * columns.len() {
         return free;
     }
     // Greedy choices can add up badly. Keeping to k nodes caps the cost at that of Reed-Solomon.
@@ -29,12 +29,12 @@ pub(super) fn from_k_nodes(layout: &Layout, wanted: &[Cell], lost: &[usize]) -> 
     let survivors = (0..layout.params.n()).filter(|node| !lost.contains(node));
     let unused = survivors.skip(layout.params.k());
     let lost: Vec<usize> = lost.iter().copied().chain(unused).collect();
-    greedy(layout, wanted, &lost)
+    greedy(layout, wanted, &lost, 0)
 }
 
-fn greedy(layout: &Layout, wanted: &[Cell], lost: &[usize]) -> Schedule {
+fn greedy(layout: &Layout, wanted: &[Cell], lost: &[usize], known: usize) -> Schedule {
     let lost_data = lost.iter().filter(|&&node| node < layout.params.k()).count();
-    let mut decoder = Decoder { layout, solver: Solver::new(layout, lost), lost_data };
+    let mut decoder = Decoder { layout, solver: Solver::new(layout, lost).knowing(known), lost_data };
     // Early columns first, since later ones lean on them; unpaired cells first, since they leave
     // no choice and what they read is then free for the others.
     let mut order = wanted.to_vec();

@@ -11,7 +11,7 @@ use super::{Cell, Family, Params};
 pub(super) struct Layout {
     pub params: Params,
     /// Columns in a group; 1 if cells have no partners.
-    group: usize,
+    pub group: usize,
     /// The terms of each cell's piggyback.
     piggybacks: Vec<Vec<Cell>>,
     /// For each cell, the parity cell whose piggyback it is a term of.

@@ -16,6 +16,8 @@ use crate::gf;
 pub(super) struct Solver<'a> {
     layout: &'a Layout,
     lost: &'a [usize],
+    /// The data of this many first columns can be read even on lost nodes.
+    known: usize,
     graph: Graph,
     read: CellSet,
     /// For each open column, `k` symbols of its base codeword.
@@ -29,6 +31,7 @@ impl<'a> Solver<'a> {
         Self {
             layout,
             lost,
+            known: 0,
             graph: Graph::default(),
             read: CellSet::new(layout.params.n()),
             columns: (0..layout.params.m()).map(|_| None).collect(),
@@ -37,8 +40,12 @@ impl<'a> Solver<'a> {
         }
     }
 
+    pub fn knowing(self, known: usize) -> Self {
+        Self { known, ..self }
+    }
+
     pub fn is_lost(&self, cell: Cell) -> bool {
-        self.lost.contains(&cell.node)
+        self.lost.contains(&cell.node) && !(cell.column < self.known && self.layout.is_data(cell))
     }
 
     pub fn is_read(&self, cell: Cell) -> bool {

@@ -18,6 +18,7 @@ use crate::text::show;
 const TICK: Duration = Duration::from_millis(100);
 /// How long a disk counts as slow after a read gave up on it.
 const SLOW_FOR: Duration = Duration::from_secs(10);
+const QUICK: Duration = Duration::from_micros(200);
 const IDLE_WORKER: Duration = Duration::from_secs(30);
 
 /// Separate queues, so that a read or an fsync never stands behind megabytes of shards.
@@ -293,6 +294,15 @@ impl<T> Pending<T> {
             if let Some(result) = self.wait_for(TICK) {
                 return result;
             }
+        }
+    }
+
+    /// Stays awake for the answer of a drive that usually gives it sooner than a sleeping thread can
+    /// be woken. A hard disk never does.
+    pub fn linger(&self) {
+        let (began, usual) = (Instant::now(), self.drive.latency());
+        while usual < QUICK && self.result.is_empty() && began.elapsed() < 2 * QUICK {
+            std::thread::yield_now();
         }
     }
 

@@ -25,6 +25,12 @@ pub(super) struct Fetch {
     pending: Pending<Bytes>,
 }
 
+impl Fetch {
+    pub fn linger(&self) {
+        self.pending.linger();
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Miss {
     Failed,

@@ -67,7 +67,10 @@ impl Segments {
     pub fn finish_read(&self, piece: Piece) -> Result<Bytes> {
         let Piece { segment, chunk, range, via } = piece;
         let first_try = match via {
-            Via::Disk(fetch) => self.collect(&segment, &fetch, false).ok(),
+            Via::Disk(fetch) => {
+                fetch.linger();
+                self.collect(&segment, &fetch, false).ok()
+            }
             Via::Cache(slot) => {
                 let start = chunk.range(&segment.layout).start;
                 let whole =
@@ -106,8 +109,16 @@ impl Segments {
         if !self.avoids(segment, chunk.cell.node) {
             return self.load_from_disk(segment, chunk);
         }
-        if let Some((schedule, _)) = self.band(segment, chunk) {
-            schedule.inputs().iter().for_each(|&cell| _ = self.load_from_disk(segment, Chunk { cell, ..chunk }));
+        if let Some((schedule, avoid)) = self.band(segment, chunk, true) {
+            for &cell in schedule.inputs() {
+                let input = Chunk { cell, ..chunk };
+                // Looking at a decoded chunk keeps it in the cache until it is needed.
+                _ = if avoid.contains(&cell.node) {
+                    self.cache.get(&input)
+                } else {
+                    Some(self.load_from_disk(segment, input))
+                };
+            }
             for &cell in schedule.outputs() {
                 self.cache.get_or_start(Chunk { cell, ..chunk }, &segment.layout, || Content::ToDecode);
             }
@@ -149,8 +160,8 @@ impl Segments {
     }
 
     /// The schedule for a lost chunk and the lost data that is cheapest to decode along with it, and
-    /// the nodes that it avoids.
-    fn band(&self, segment: &Segment, chunk: Chunk) -> Option<(Arc<Schedule>, Vec<usize>)> {
+    /// the nodes that it avoids. With `in_order`, it counts on the earlier columns being decoded.
+    fn band(&self, segment: &Segment, chunk: Chunk, in_order: bool) -> Option<(Arc<Schedule>, Vec<usize>)> {
         let Layout { code: params, .. } = segment.layout;
         let (code, avoid) = (Code::new(params), self.to_avoid(segment, &[chunk.cell.node]));
         let lost_data = |columns: Range<usize>| {
@@ -161,7 +172,9 @@ impl Segments {
         let mut schedule = code.decoder(&lost_data(column).collect::<Vec<_>>(), &avoid).ok()?;
         if schedule.inputs().len() > params.k() {
             // The column leans on others, so decoding them one by one would repeat the work.
-            schedule = code.decoder(&lost_data(0..params.m()).collect::<Vec<_>>(), &avoid).ok()?;
+            let band = code.band(chunk.cell.column);
+            let known = if in_order { band.start } else { 0 };
+            schedule = code.decoder_knowing(&lost_data(known..band.end).collect::<Vec<_>>(), &avoid, known).ok()?;
         }
         Some((schedule, avoid))
     }
@@ -173,12 +186,19 @@ impl Segments {
         if let Some(bytes) = self.ready(chunk) {
             return Some(bytes);
         }
-        let (schedule, avoid) = self.band(segment, chunk)?;
+        let at_hand = |(schedule, avoid): &(Arc<Schedule>, Vec<usize>)| {
+            let mut decoded = schedule.inputs().iter().filter(|cell| avoid.contains(&cell.node));
+            decoded.all(|&cell| self.ready(Chunk { cell, ..chunk }).is_some())
+        };
+        let (schedule, avoid) =
+            self.band(segment, chunk, true).filter(at_hand).or_else(|| self.band(segment, chunk, false))?;
         let inputs: Vec<_> = schedule.inputs().iter().map(|&cell| Chunk { cell, ..chunk }).collect();
         let slots: Vec<_> = inputs.iter().map(|&input| self.load_from_disk(segment, input)).collect();
         let patient = avoid.len() >= segment.layout.code.r();
         let inputs = inputs.iter().zip(&slots).map(|(&input, slot)| self.settle(segment, input, slot, patient).ok());
         let outputs = decode::run(&schedule, &inputs.collect::<Option<Vec<_>>>()?, chunk.range(&segment.layout).len());
+        let parity = schedule.inputs().iter().filter(|cell| cell.node >= segment.layout.code.k());
+        parity.for_each(|&cell| self.cache.remove(&Chunk { cell, ..chunk }));
         let mut wanted = None;
         for (&cell, bytes) in schedule.outputs().iter().zip(outputs) {
             wanted = wanted.or_else(|| (cell == chunk.cell).then(|| bytes.clone()));
