@@ -13,9 +13,31 @@ const HUGE_PAGE: usize = 2 << 20;
 /// Bounds on what waits for reuse.
 const SPARE_BYTES: usize = 128 << 20;
 const SPARE_COUNT: usize = 128;
+/// Nothing waits while buffers in use and spare ones together take more than this.
+const ALL_BYTES: usize = 256 << 20;
 
-/// Oldest first.
-static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
+static MAPPINGS: Mutex<Mappings> = Mutex::new(Mappings { spare: Vec::new(), spare_bytes: 0, used_bytes: 0 });
+
+struct Mappings {
+    /// Oldest first.
+    spare: Vec<MmapMut>,
+    spare_bytes: usize,
+    used_bytes: usize,
+}
+
+impl Mappings {
+    fn take(&mut self, index: usize) -> MmapMut {
+        self.spare_bytes -= self.spare[index].len();
+        self.spare.remove(index)
+    }
+
+    /// What is over `limit` or the bounds, to be unmapped outside the lock.
+    fn surplus(&mut self, limit: usize) -> Vec<MmapMut> {
+        let limit = limit.min(ALL_BYTES.saturating_sub(self.used_bytes));
+        std::iter::from_fn(|| (self.spare_bytes > limit || self.spare.len() > SPARE_COUNT).then(|| self.take(0)))
+            .collect()
+    }
+}
 
 /// Block-aligned bytes. A new buffer holds whatever its last user left.
 pub struct Buffer {
@@ -36,19 +58,23 @@ impl Buffer {
 
     /// Returns recycled memory to the system.
     pub fn release_spare() {
-        SPARE.lock().clear();
+        let surplus = MAPPINGS.lock().surplus(0);
+        drop(surplus);
     }
 }
 
 fn map(len: usize) -> Option<MmapMut> {
     // Eight sizes per doubling: few enough to be reused, close enough to waste little.
     let capacity = len.next_multiple_of(len.next_power_of_two() / 16);
-    let mut spare = SPARE.lock();
-    if let Some(index) = spare.iter().rposition(|mapped| mapped.len() == capacity) {
-        return Some(spare.remove(index));
+    let mut mappings = MAPPINGS.lock();
+    mappings.used_bytes += capacity;
+    if let Some(index) = mappings.spare.iter().rposition(|mapped| mapped.len() == capacity) {
+        return Some(mappings.take(index));
     }
-    drop(spare);
-    let mapped = MmapMut::map_anon(capacity).ok()?;
+    let surplus = mappings.surplus(SPARE_BYTES);
+    drop(mappings);
+    drop(surplus);
+    let mapped = MmapMut::map_anon(capacity).inspect_err(|_| MAPPINGS.lock().used_bytes -= capacity).ok()?;
     if capacity >= HUGE_PAGE {
         let _ = mapped.advise(Advice::HugePage);
     }
@@ -58,12 +84,13 @@ fn map(len: usize) -> Option<MmapMut> {
 impl Drop for Buffer {
     fn drop(&mut self) {
         let Some(mapped) = self.mapped.take() else { return };
-        let mut spare = SPARE.lock();
-        spare.push(mapped);
-        let mut bytes: usize = spare.iter().map(|mapped| mapped.len()).sum();
-        while bytes > SPARE_BYTES || spare.len() > SPARE_COUNT {
-            bytes -= spare.remove(0).len();
-        }
+        let mut mappings = MAPPINGS.lock();
+        mappings.used_bytes -= mapped.len();
+        mappings.spare_bytes += mapped.len();
+        mappings.spare.push(mapped);
+        let surplus = mappings.surplus(SPARE_BYTES);
+        drop(mappings);
+        drop(surplus);
     }
 }
 
