@@ -1,5 +1,7 @@
 //! The one error type: an errno for programs and a sentence for people.
 
+use std::cell::Cell;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{fmt, io};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -70,5 +72,34 @@ impl From<io::Error> for Error {
 impl From<bytes::TryGetError> for Error {
     fn from(_: bytes::TryGetError) -> Self {
         Self::malformed("record: it ends early")
+    }
+}
+
+thread_local! {
+    static CONTAINED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs another crate's code that is known to panic on some input; `None` if it did.
+pub fn contain_panic<T>(work: impl FnOnce() -> T) -> Option<T> {
+    let outer = CONTAINED.replace(true);
+    let result = catch_unwind(AssertUnwindSafe(work)).ok();
+    CONTAINED.set(outer);
+    result
+}
+
+/// Whether a panic on this thread now would be turned into an error.
+pub fn panic_is_contained() -> bool {
+    CONTAINED.get()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_is_contained_only_inside() {
+        assert_eq!(contain_panic(panic_is_contained), Some(true));
+        assert_eq!(contain_panic(|| panic!("expected")), None::<()>);
+        assert!(!panic_is_contained());
     }
 }

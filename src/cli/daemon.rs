@@ -32,6 +32,9 @@ enum Event {
 /// A thread that died alone would leave the others serving half-changed state. A crash is safe.
 pub fn abort_on_panic() {
     std::panic::set_hook(Box::new(|panic| {
+        if crate::error::panic_is_contained() {
+            return;
+        }
         let thread = thread::current();
         let trace = std::backtrace::Backtrace::force_capture();
         log::error!("thread {} {panic}; all that was committed is safe, mount again", thread.name().unwrap_or("?"));

@@ -1,6 +1,5 @@
 //! The B-tree: redb, with one table of bytes, opened again whenever a read error has poisoned it.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
@@ -14,7 +13,7 @@ use redb::{
 use super::backend::File;
 use super::keys::{Key, Tag, Value};
 use super::mirror::Mirrors;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, contain_panic};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("pbfs");
 const CACHE: usize = 48 << 20;
@@ -118,7 +117,7 @@ impl Tree {
             None => {
                 let open = || Database::builder().set_cache_size(CACHE).create_with_backend(self.file.reopen());
                 // redb panics on some headers that make no sense.
-                catch_unwind(AssertUnwindSafe(open)).map_err(|_| Error::malformed("metadata"))?.map_err(failed)?
+                contain_panic(open).ok_or_else(|| Error::malformed("metadata"))?.map_err(failed)?
             }
         };
         let snapshot = work(&mut database).and_then(|()| Snapshot::of(&database));
