@@ -106,10 +106,10 @@ pub fn read_file(disk: &dyn Disk, name: &str, limit: usize) -> io::Result<Vec<u8
 }
 
 /// Overwrites each copy in turn, durably, so that a power cut tears one at most. Writing in place
-/// needs no free space.
+/// needs no free space, and adds no name to a directory that somebody is deleting.
 pub fn write_copies(disk: &dyn Disk, names: &[String], bytes: &[u8]) -> io::Result<()> {
     names.iter().try_for_each(|name| {
-        ensure_file(disk, name)?;
+        disk.forget(name);
         disk.write(name, 0, &[bytes], Access::Cached)?;
         disk.sync(name)
     })

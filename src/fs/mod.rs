@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub use acl::ACCESS_ACL;
 pub use attr::Changes;
-pub use dir::{Cookie, Entry, NAME_MAX};
+pub use dir::{Cookie, NAME_MAX};
 pub use inode::{Inode, Kind};
 pub use names::NewNode;
 pub use rename::Rename;
@@ -85,6 +85,11 @@ impl Fs {
     /// Makes every change so far durable, whichever file it was to.
     pub fn sync(&self) -> Result<()> {
         self.store.sync()
+    }
+
+    /// The rest of an fsync, after the commit. That of the root speaks for every file.
+    pub fn check_parity(&self, ino: Ino) -> Result<()> {
+        self.store.check_parity(Some(ino).filter(|&ino| ino != ROOT))
     }
 
     pub fn usage(&self) -> Result<Usage> {

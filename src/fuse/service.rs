@@ -41,7 +41,9 @@ impl Service {
         let waiting = std::mem::take(&mut *self.awaiting_sync.lock());
         if !waiting.is_empty() {
             let outcome = self.fs.sync();
-            waiting.into_iter().for_each(|(ino, reply)| reply::empty(reply, "fsync", ino, outcome.clone()));
+            for (ino, reply) in waiting {
+                reply::empty(reply, "fsync", ino, outcome.clone().and_then(|()| self.fs.check_parity(Ino(ino.0))));
+            }
         }
     }
 

@@ -9,6 +9,9 @@ use super::Volume;
 /// Sleeps are this long at most, so that a lifted limit takes effect.
 const NAP: Duration = Duration::from_millis(100);
 
+/// Requests a second from which programs count as busy. A trickle must not drag out a repair.
+const BUSY: f64 = 10.0;
+
 #[derive(Default)]
 pub(super) struct Pace(Mutex<Budget>);
 
@@ -46,11 +49,11 @@ impl Pace {
 
 impl Volume {
     /// Runs a step that returns how many bytes it read, and charges for it. Returns whether programs
-    /// were using the pool meanwhile.
+    /// were busy meanwhile.
     pub(super) fn paced(&self, pace: &Pace, step: impl FnOnce() -> u64) -> bool {
         let (began, requests) = (Instant::now(), self.store.requests());
         let bytes = step();
-        let contended = self.store.requests() != requests;
+        let contended = (self.store.requests() - requests) as f64 > BUSY * began.elapsed().as_secs_f64();
         pace.charge(began, bytes, contended);
         contended
     }
@@ -60,5 +63,23 @@ impl Volume {
         let debt = pace.debt();
         self.threads.sleep(debt.min(NAP));
         !debt.is_zero()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_rests_for_as_long_as_it_ran_only_if_programs_were_busy() {
+        let (pace, began) = (Pace::default(), Instant::now() - Duration::from_secs(5));
+        let paid_after = || pace.0.lock().paid_at.unwrap() - began;
+        pace.charge(began, 1 << 30, false);
+        assert_eq!(paid_after(), Duration::ZERO);
+        pace.charge(began, 1 << 30, true);
+        assert!(paid_after() >= Duration::from_secs(10));
+        pace.limit(1 << 20);
+        pace.charge(began, 100 << 20, false);
+        assert_eq!(paid_after(), Duration::from_secs(100));
     }
 }

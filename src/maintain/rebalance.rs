@@ -111,7 +111,7 @@ impl Volume {
         let Some((segment, plan)) = plans.find(|(_, plan)| !plan.is_empty()) else { return Ok(true) };
         let mut outcome = None;
         self.paced(&self.repair_pace, || {
-            outcome.insert(self.relocate(segment, &plan)).as_ref().map_or(0, |moved| moved.bytes_read)
+            outcome.insert(self.relocate(segment, &plan, || ())).as_ref().map_or(0, |moved| moved.bytes_read)
         });
         drop(pin);
         let nodes = outcome.transpose()?.map(|moved| moved.nodes).unwrap_or_default();

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use crossbeam::channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
 use super::Volume;
@@ -14,11 +15,34 @@ use crate::pool::{Member, Standing};
 use crate::segment::{Rebuilt, Segment, SegmentId, ShardName, Verdict, margin};
 
 /// How long one step keeps its threads going.
-const SLICE: Duration = Duration::from_secs(3);
-/// Segments in hand at once, so that reading, decoding and writing overlap. A full decode holds a
-/// whole stripe in memory, so fewer of those.
-const PARALLEL: usize = 4;
-const PARALLEL_DECODES: usize = 2;
+const SLICE: Duration = Duration::from_secs(10);
+/// Segments are repaired side by side, so that reading, decoding and writing overlap and every disk
+/// has work: as many as fit in this much memory.
+const MEMORY: usize = 288 << 20;
+const MAX_READERS: usize = 8;
+
+/// Lets a limited number of threads in.
+struct Gate(Sender<()>, Receiver<()>);
+
+struct Turn<'a>(&'a Gate);
+
+impl Gate {
+    fn new(width: usize) -> Self {
+        let (entries, exits) = bounded(width);
+        Self(entries, exits)
+    }
+
+    fn enter(&self) -> Turn<'_> {
+        let _ = self.0.send(());
+        Turn(self)
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.1.recv();
+    }
+}
 
 /// What moving some of a segment's shards came to.
 #[derive(Default)]
@@ -43,13 +67,21 @@ impl Volume {
         if self.held_back(&self.repair_pace) {
             return Ok(true);
         }
+        let alone = work.contended || self.repair_pace.limited() || self.pool().inline();
+        let (readers, parallel) = if alone { (1, 1) } else { self.parallel_repairs(census.least_spare) };
+        let gate = Gate::new(readers);
         let (began, work) = (Instant::now(), Mutex::new(work));
         let one = || {
             let Some(id) = work.lock().repairs.pop_front() else { return false };
-            let contended = self.paced(&self.repair_pace, || match self.repair(id, &census.roster, kind) {
+            let contended = self.paced(&self.repair_pace, || match self.repair(id, &census.roster, kind, &gate) {
                 Ok((moved, complete)) => {
                     if !complete {
-                        work.lock().give_up(id, moved.error);
+                        let mut work = work.lock();
+                        if moved.error.is_none() {
+                            // Finds all of the damage that stood in the way.
+                            self.check(&mut work, id);
+                        }
+                        work.give_up(id, moved.error);
                     }
                     moved.bytes_read
                 }
@@ -58,28 +90,40 @@ impl Volume {
                     0
                 }
             });
+            work.lock().contended = contended;
             !contended
                 && began.elapsed() < SLICE
+                && !self.repair_pace.limited()
                 && !self.threads.stopping()
                 && same_members(&census.roster, &self.pool().roster())
         };
-        // The first one alone shows whether programs want the disks.
-        if one() && !self.pool().inline() && !self.repair_pace.limited() {
-            let single = census.least_spare >= Some(self.pool().label().code.r() as i64 - 1);
-            std::thread::scope(|scope| {
-                for _ in 1..if single { PARALLEL } else { PARALLEL_DECODES } {
-                    let _ =
-                        std::thread::Builder::new().name("pbfs-repair".into()).spawn_scoped(scope, || while one() {});
-                }
-                while one() {}
-            });
+        if alone {
+            one();
+            return Ok(true);
         }
+        std::thread::scope(|scope| {
+            for _ in 1..parallel {
+                let _ = std::thread::Builder::new().name("pbfs-repair".into()).spawn_scoped(scope, || while one() {});
+            }
+            while one() {}
+        });
         Ok(true)
     }
 
+    /// How many repairs may read at once, and how many there may be in all. One that only has a single
+    /// shard left to write takes little memory.
+    fn parallel_repairs(&self, least_spare: Option<i64>) -> (usize, usize) {
+        let (code, data) = (self.pool().label().code, self.store.segments().capacity() as f64);
+        let (k, r) = (code.k() as f64, code.r() as f64);
+        let single = least_spare >= Some(code.r() as i64 - 1);
+        let each = data * if single { code.repair_cost().mean_ratio + 1.0 / k } else { 1.0 + r / k };
+        let readers = ((MEMORY as f64 / each) as usize).clamp(2, MAX_READERS);
+        (readers, if single { 2 * readers } else { readers })
+    }
+
     /// Also says whether every shard that had somewhere to go got there.
-    fn repair(&self, id: SegmentId, roster: &[Standing], kind: ActivityKind) -> Result<(Moved, bool)> {
-        let _pin = self.store.segments().pin();
+    fn repair(&self, id: SegmentId, roster: &[Standing], kind: ActivityKind, gate: &Gate) -> Result<(Moved, bool)> {
+        let (turn, _pin) = (gate.enter(), self.store.segments().pin());
         let Some(segment) = self.live_segment(id)? else { return Ok((Moved::default(), true)) };
         let fates = segment.shards.iter().map(|shard| Fate::of(roster, shard.disk));
         let mut nodes: Vec<_> = fates.zip(0..).filter(|(fate, _)| fate.moves()).collect();
@@ -88,7 +132,7 @@ impl Volume {
         capacity.rooms.retain(|(_, room)| *room >= size);
         let targets = capacity.choose(nodes.len(), size, &segment.disks());
         let plan: BTreeMap<_, _> = nodes.iter().map(|(_, node)| *node).zip(targets).collect();
-        let moved = self.relocate(&segment, &plan)?;
+        let moved = self.relocate(&segment, &plan, || drop(turn))?;
         self.board.lock().advance(kind, moved.nodes.len() as u64 * size);
         let complete = moved.nodes.len() == plan.len();
         Ok((moved, complete))
@@ -115,8 +159,13 @@ impl Volume {
     }
 
     /// Puts each node's shard on the given disk, by copying it if it can be read and else by
-    /// rebuilding it. The old files stay. The caller holds a pin.
-    pub(super) fn relocate(&self, segment: &Segment, plan: &BTreeMap<usize, Member>) -> Result<Moved> {
+    /// rebuilding it. The old files stay. The caller holds a pin, and is told when the reading is done.
+    pub(super) fn relocate(
+        &self,
+        segment: &Segment,
+        plan: &BTreeMap<usize, Member>,
+        has_read: impl FnOnce(),
+    ) -> Result<Moved> {
         let (segments, mut whole, mut lost) = (self.store.segments(), Rebuilt::default(), Vec::new());
         let absent = segments.absent(segment);
         segments.examine(segment, &Vec::from_iter(plan.keys().copied()), |node, verdict| {
@@ -129,6 +178,11 @@ impl Volume {
             Ok(())
         })?;
         self.rebuild(segment, &lost, &mut whole)?;
+        has_read();
+        // A disk that is only away may bring back what could not be rebuilt, so the row keeps naming it.
+        let label = self.pool().label();
+        let awaited = |node: &usize| absent.contains(node) && label.entry(segment.shards[*node].disk).is_some();
+        whole.images.retain(|node, image| image.whole || !awaited(node));
 
         let writes: Vec<_> = whole
             .images

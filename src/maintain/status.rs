@@ -197,6 +197,7 @@ impl Volume {
             can_lose: limits.into_iter().min().unwrap_or(0),
             lacking: incomplete || doubtful || mirrors <= r || short > 0,
             mending: census.repairable > 0
+                || (census.code.is_none() && census.lacking > 0 && out.is_empty())
                 || doubtful
                 || (out.is_empty() && whole_stripes && (mirrors <= r || arrivals.incomplete > 0 || lost_since > 0))
                 || (whole_stripes && census.lacking > 0 && census.to_rewrite > 0),

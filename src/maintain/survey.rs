@@ -133,6 +133,13 @@ impl Surveyor<'_> {
     }
 }
 
+impl Census {
+    /// What has to be assumed until the first survey is done.
+    pub fn provisional(may_lack_shards: bool) -> Self {
+        Self { lacking: may_lack_shards.into(), least_spare: may_lack_shards.then_some(0), ..Self::default() }
+    }
+}
+
 impl Volume {
     /// Brings the status up to date without any background thread.
     pub fn survey(&self) -> Result<()> {
@@ -178,8 +185,14 @@ impl Volume {
         work.repairs = repairs.iter().take_while(|(spare, _)| *spare == repairs[0].0).map(|(_, id)| *id).collect();
         work.rewrites = rewrites.into();
         work.surveyed(began);
+        let whole = census.lacking == 0;
         self.board.lock().post(census);
         self.store.acknowledge(arrivals);
+        if whole && self.pool().check_writable().is_ok() && self.store.view()?.may_lack_shards()? {
+            let mut txn = self.store.begin_upkeep()?;
+            txn.note_all_whole();
+            txn.commit()?;
+        }
         Ok(())
     }
 }

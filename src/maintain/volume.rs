@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::clean::Cleaner;
 use super::pace::Pace;
 use super::status::Board;
+use super::survey::Census;
 use super::threads::Threads;
 use super::work::Work;
 use crate::error::Result;
@@ -47,6 +48,8 @@ impl Volume {
         });
         let weak = Arc::downgrade(&volume);
         volume.store.on_pressure(Box::new(move || weak.upgrade().is_some_and(|volume| volume.relieve())));
+        let census = Census::provisional(volume.store.view()?.may_lack_shards()?);
+        volume.board.lock().post(census);
         volume.resume_scrub(&mut volume.work.lock())?;
         Ok(volume)
     }
@@ -65,9 +68,13 @@ impl Volume {
         scrub.inspect(|&rate| self.scrub_pace.limit(rate));
     }
 
-    /// Looks after the members and the mirrors; true if a disk is about to be taken in.
+    /// Looks after the members and the mirrors; true if it is waiting for the disks to settle.
     pub(super) fn tend_members(&self, hurry: bool) -> Result<bool> {
         let settling = self.pool().rejoin(hurry)?;
+        // The next disk may be in the middle of the same `rm -rf`, which new files would make fail.
+        if self.pool().has_just_lost_a_disk() {
+            return Ok(true);
+        }
         if self.pool().check_writable().is_ok() {
             self.store.mirrors().tend()?;
         }

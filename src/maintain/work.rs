@@ -41,6 +41,8 @@ pub(super) struct Work {
     pub stuck: BTreeSet<SegmentId>,
     /// The last such failure that may pass, and when it was.
     pub failure: Option<(Error, Instant)>,
+    /// Whether programs were busy during the last repair.
+    pub contended: bool,
     pub suspects: Suspects,
     pub sweeps: Sweeps,
     pub listing: Listing,

@@ -1,6 +1,7 @@
 //! Decides whether there is room for a change, and makes writers wait when the disks are behind.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use super::commit::BACKLOG;
 use super::view::Txn;
@@ -14,6 +15,9 @@ use crate::segment::{Layout, margin};
 pub const CLEANER_RESERVE: u64 = 2;
 /// With less free space than this, an early checkpoint is as likely to fail as a late one.
 const CHECKPOINT_ROOM: u64 = 512 << 10;
+/// More than can be written in `AMPLE_FOR`, or than a checkpoint can need.
+const AMPLE: u64 = 2 << 30;
+const AMPLE_FOR: Duration = Duration::from_millis(20);
 /// So few changes are not worth asking whether they fit.
 const FEW_KEYS: usize = 64;
 /// On full disks, deletions are committed in steps that fit the space the journal already has.
@@ -79,6 +83,29 @@ impl Store {
     pub fn begin(&self, need: Need) -> Result<Txn<'_>> {
         self.pool.check_writable()?;
         self.requests.fetch_add(u64::from(!matches!(need, Need::Moving(_))), Relaxed);
+        if !self.has_ample_room() {
+            self.find_room(need)?;
+        }
+        if let Need::Data(len) | Need::Moving(len) = need {
+            self.segments.make_room(len)?;
+        }
+        self.throttled()
+    }
+
+    /// Whether no disk is anywhere near full. Working that out costs as much as a small transaction,
+    /// so a yes holds for a moment.
+    fn has_ample_room(&self) -> bool {
+        let (now, known) = (Instant::now(), self.gauges.lock().ample_until);
+        if known.is_some_and(|until| now < until) {
+            return true;
+        }
+        let room = self.room();
+        let ample = room.free.min(room.headroom) >= AMPLE && !self.pool.any_nearly_full();
+        self.gauges.lock().ample_until = (ample && !self.pool.inline()).then(|| now + AMPLE_FOR);
+        ample
+    }
+
+    fn find_room(&self, need: Need) -> Result<()> {
         self.checkpoint_while_it_fits();
         let gauges = *self.gauges.lock();
         let relieve = || self.relief.get().is_some_and(|relief| relief());
@@ -100,11 +127,16 @@ impl Store {
                 }
             }
         }
-        if let Need::Data(len) | Need::Moving(len) = need {
+        if matches!(need, Need::Data(_) | Need::Moving(_)) {
             self.pool.hold_reserves();
-            self.segments.make_room(len)?;
         }
-        if gauges.backlog >= 2 * BACKLOG {
+        Ok(())
+    }
+
+    /// Starts a transaction once the changes in memory are within their bound.
+    fn throttled(&self) -> Result<Txn<'_>> {
+        let backlog = self.gauges.lock().backlog;
+        if backlog >= 2 * BACKLOG {
             self.commit_if_due()?;
         }
         self.transact()
@@ -115,7 +147,7 @@ impl Store {
     pub fn begin_upkeep(&self) -> Result<Txn<'_>> {
         self.pool.check_writable()?;
         self.checkpoint_while_it_fits();
-        self.transact()
+        self.throttled()
     }
 
     /// A checkpoint that the disks have no room for holds up every later commit, even the deletions

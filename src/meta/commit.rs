@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLockWriteGuard;
 
 use super::keys::{Key, Value};
-use super::table::segment_key;
+use super::table::{lacking_key, lacks_shards, segment_key};
 use super::{State, Store, journal};
 use crate::error::Result;
 use crate::segment::{SegmentId, Tail};
@@ -102,8 +102,9 @@ impl Store {
         }
         let mut state = self.state.write();
         let sealed = self.segments.take_sealed(sealed_below);
-        let rows: Vec<_> =
+        let mut rows: Vec<_> =
             sealed.iter().map(|segment| (segment_key(segment.id), Value::from(segment.encode()))).collect();
+        rows.extend(sealed.iter().any(|segment| lacks_shards(segment)).then(|| (lacking_key(), Value::new())));
         rows.iter().for_each(|(key, row)| state.active.set(key.clone(), Some(row.clone())));
         self.recorded.lock().note(&sealed);
         Ok(rows)

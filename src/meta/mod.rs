@@ -23,11 +23,12 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
-pub use admit::{CLEANER_RESERVE, Need, Room};
-pub use extents::{Extent, Progress};
-pub use keys::{Ino, Key, Tag, Value};
+pub use admit::{CLEANER_RESERVE, Need};
+pub use extents::Extent;
+#[cfg(test)]
+pub use keys::Value;
+pub use keys::{Ino, Key, Tag};
 pub use mirror::Mirrors;
-pub use plan::ReadPlan;
 pub use usage::{Candidate, Totals};
 pub use view::{Txn, View};
 
@@ -79,6 +80,8 @@ struct Gauges {
     /// When the oldest change that is not durable was made.
     dirty_since: Option<Instant>,
     last_change: Instant,
+    /// Until when there is known to be plenty of room.
+    ample_until: Option<Instant>,
 }
 
 impl Gauges {
@@ -106,6 +109,7 @@ impl Store {
             dirty_keys: 0,
             dirty_since: None,
             last_change: Instant::now(),
+            ample_until: None,
         };
         let store = Self {
             pool,

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::Store;
-use super::keys::{Key, Tag};
+use super::keys::{Ino, Key, Tag};
 use super::usage::Usage;
 use super::view::{Txn, View};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::segment::{Segment, SegmentId};
 
@@ -35,6 +35,26 @@ impl Arrivals {
 }
 
 impl Store {
+    /// Fails with `ENOSPC` while data of this file, or of any, has less parity than it should because
+    /// a disk was full. Such data is committed, but fsync must not vouch for it.
+    pub fn check_parity(&self, ino: Option<Ino>) -> Result<()> {
+        for id in self.segments.cramped() {
+            let view = self.view()?;
+            let lacking = self.segments.holds(id) || view.segment(id)?.as_ref().is_some_and(lacks_shards);
+            if !lacking || !view.in_use(id)? {
+                self.segments.forget_cramped(id);
+            } else if let Some((user, _)) = view.users(id, (ino.unwrap_or(Ino(0)), 0))?.next().transpose()?
+                && ino.is_none_or(|ino| ino == user)
+            {
+                return Err(Error::new(
+                    libc::ENOSPC,
+                    "a disk is too full for its share of the data; free some space on it",
+                ));
+            }
+        }
+        Ok(())
+    }
+
     pub fn arrivals(&self) -> Arrivals {
         *self.recorded.lock()
     }
@@ -52,7 +72,20 @@ pub(super) fn segment_key(id: SegmentId) -> Key {
     Key::new(Tag::Segment).u64(id.0)
 }
 
+/// Present while any row may name no disk for a shard, so that a mount knows before it has read them all.
+pub(super) fn lacking_key() -> Key {
+    Key::new(Tag::Bookmark).bytes(b"lacking")
+}
+
+pub(super) fn lacks_shards(segment: &Segment) -> bool {
+    segment.shards.iter().any(|shard| shard.disk == DiskId::NONE)
+}
+
 impl View<'_> {
+    pub fn may_lack_shards(&self) -> Result<bool> {
+        Ok(self.get(&lacking_key())?.is_some())
+    }
+
     pub fn segment(&self, id: SegmentId) -> Result<Option<Segment>> {
         self.get(&segment_key(id))?.map(|row| Segment::decode(id, &row)).transpose()
     }
@@ -73,6 +106,16 @@ impl Txn<'_> {
     /// Records where a segment's shards lie now. Those that are new must be durable already.
     pub fn put_segment(&mut self, segment: &Segment) {
         self.put(segment_key(segment.id), &segment.encode());
+        if lacks_shards(segment) {
+            self.put(lacking_key(), &[]);
+        }
+    }
+
+    /// Notes that a survey found every segment whole, unless an incomplete one has arrived since.
+    pub fn note_all_whole(&mut self) {
+        if self.store.arrivals().incomplete == 0 {
+            self.delete(lacking_key());
+        }
     }
 
     /// Drops a segment if nothing points into it, and returns its row if it was ever sealed. Its

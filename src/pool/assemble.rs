@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 
 use super::inspect::{Inspection, Look, Seen, inspect_all};
-use super::label::{DiskId, Label, Lineage, PoolId, Role};
+use super::label::{DiskId, Label, PoolId, Role};
 use super::member::Member;
 use super::{Mode, Options, Pool, Seat, State, list_paths, missing_paths, quorum};
 use crate::disk::{Host, is_shortage};
@@ -89,7 +89,7 @@ impl Pool {
     }
 }
 
-/// Also turns `label` into a new history if the operator forces a minority.
+/// If the operator forces a minority, also takes the missing disks' votes out of `label`.
 fn may_open_for_writing(
     label: &mut Label,
     mode: Mode,
@@ -119,7 +119,6 @@ fn may_open_for_writing(
     if mode == Mode::Force && !quorum::may_write(label, &present) {
         label.voters().into_iter().filter(|&id| !present(id)).for_each(|id| label.set_role(id, Role::Out));
         label.outgoing.clear();
-        label.lineage = Lineage { id: fastrand::u64(1..), parent: label.lineage.id, forked_at: label.epoch };
         label.epoch += 1;
     }
     let writes = quorum::may_write(label, &present);
@@ -240,7 +239,10 @@ impl Assembly {
             .filter(|found| !is_member(found) && options.disks.iter().any(|path| path == found.path()))
             .filter(|found| all_here || found.identity().is_some_and(|disk| disk.files > 0))
             .map(|found| {
-                format!("{} is not a member of the pool and is left alone; `pbfs add` takes it in", show(found.path()))
+                format!(
+                    "{} is not a member of the pool and is left alone; to use it, empty it and run `pbfs add`",
+                    show(found.path())
+                )
             })
             .collect()
     }
@@ -266,7 +268,7 @@ fn newest_label(seen: &[Seen]) -> Result<Label> {
         }
     }
     let (paths, labels): (Vec<_>, Vec<_>) =
-        disks.iter().filter_map(|(path, disk)| Some((*path, disk.label.as_ref()?))).unzip();
+        disks.iter().filter_map(|(path, disk)| Some((*path, (disk.id, disk.label.as_ref()?)))).unzip();
     if labels.is_empty() {
         let trouble = seen.iter().filter_map(|seen| Some((seen.path(), seen.outcome.as_ref().err()?)));
         let mut trouble = trouble.filter(|(_, error)| error.kind() != ErrorKind::NotFound);
@@ -278,9 +280,10 @@ fn newest_label(seen: &[Seen]) -> Result<Label> {
             format!("no pool found in {}; {hint}", list_paths(seen.iter().map(Seen::path))),
         ));
     }
-    quorum::newest(&labels).map(|index| labels[index].clone()).map_err(|(a, b)| {
+    quorum::newest(&labels).map(|index| labels[index].1.clone()).map_err(|(a, b)| {
         Error::refused(format!(
-            "{} and {} have taken different writes since a forced mount; give only the disks of the history to keep",
+            "{} and {} have taken different writes, so one is from a copy of the pool or from a forced mount; \
+             give only disks that belong together",
             show(paths[a]),
             show(paths[b])
         ))

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::inspect::{Contents, Inspection, Seen, inspect_all};
-use super::label::{DiskId, Entry, Label, Lineage, PoolId, Role, SHARD_SIZES};
+use super::label::{DiskId, Entry, Label, PoolId, Role, SHARD_SIZES};
 use super::member::{Member, home_name, wipe};
 use super::{Options, Pool};
 use crate::code::Params;
@@ -100,7 +100,7 @@ pub fn create(host: &Arc<dyn Host>, options: &Options, code: Params, shard_size:
     let label = Label {
         pool: PoolId(fastrand::u128(..)),
         epoch: 0,
-        lineage: Lineage::default(),
+        mountings: Vec::new(),
         code,
         shard_size: shard_size.unwrap_or(fitting.clamp(SMALLEST_DEFAULT_SHARD, DEFAULT_SHARD) as u32),
         members,

@@ -18,6 +18,7 @@ const MAGIC: &[u8; 8] = b"pbfslabl";
 const FORMAT_VERSION: u32 = 1;
 /// No feature flag is defined yet; a pool with one set needs a newer release.
 const KNOWN_FEATURES: u64 = 0;
+const MOUNTINGS_KEPT: usize = 64;
 pub const MAX_LABEL: usize = 4 << 20;
 pub const SHARD_SIZES: RangeInclusive<u32> = 4 << 10..=64 << 20;
 
@@ -74,13 +75,14 @@ impl Entry {
     }
 }
 
-/// Tells apart the histories that forcing a minority to take writes can create.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Lineage {
+/// One opening of the pool for writing. Copies of a pool, and halves that were forced to write,
+/// differ in these from where they parted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mounting {
+    /// Of the first label that lists it. It counts from the next one on, by when a majority knows of it.
+    pub epoch: u64,
+    /// Random.
     pub id: u64,
-    pub parent: u64,
-    /// The parent's last epoch that this history shares.
-    pub forked_at: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -88,7 +90,8 @@ pub struct Label {
     pub pool: PoolId,
     /// Rises with every change, and at every mount that writes.
     pub epoch: u64,
-    pub lineage: Lineage,
+    /// The latest, oldest first.
+    pub mountings: Vec<Mounting>,
     /// The code of new segments.
     pub code: Params,
     pub shard_size: u32,
@@ -112,13 +115,25 @@ impl Label {
         self.members.iter_mut().filter(|entry| entry.id == id).for_each(|entry| entry.role = role);
     }
 
+    pub fn note_mounting(&mut self) {
+        self.mountings.push(Mounting { epoch: self.epoch, id: fastrand::u64(..) });
+        self.mountings.drain(..self.mountings.len().saturating_sub(MOUNTINGS_KEPT));
+    }
+
+    /// The last mounting that may have written anything but labels.
+    pub fn last_mounting(&self) -> Option<&Mounting> {
+        self.mountings.iter().rfind(|mounting| mounting.epoch < self.epoch)
+    }
+
     /// Whether a disk that carries `other` has taken no write that this label's history lacks.
     pub fn descends_from(&self, other: &Self) -> bool {
-        if self.lineage.id == other.lineage.id {
-            other.epoch <= self.epoch
-        } else {
-            self.lineage.parent == other.lineage.id && other.epoch <= self.lineage.forked_at
-        }
+        let remembered = |theirs: &&Mounting| self.mountings.first().is_none_or(|first| first.epoch <= theirs.epoch);
+        let shared = |theirs: &Mounting| {
+            let mut since = self.mountings.iter().skip_while(|&ours| ours != theirs);
+            let unfinished = u64::from(other.mountings.last() != Some(theirs));
+            since.next().is_some() && since.next().is_none_or(|next| other.epoch - unfinished < next.epoch)
+        };
+        other.epoch <= self.epoch && other.last_mounting().filter(remembered).is_none_or(shared)
     }
 
     pub fn encode(&self, disk: DiskId) -> Vec<u8> {
@@ -127,9 +142,9 @@ impl Label {
         out.put_u64(KNOWN_FEATURES);
         out.put_u128(self.pool.0);
         out.put_u32(disk.0);
-        [self.epoch, self.lineage.id, self.lineage.parent, self.lineage.forked_at]
-            .into_iter()
-            .for_each(|field| out.put_u64(field));
+        out.put_u64(self.epoch);
+        out.put_u16(self.mountings.len() as u16);
+        self.mountings.iter().flat_map(|mounting| [mounting.epoch, mounting.id]).for_each(|field| out.put_u64(field));
         wire::put_params(&mut out, self.code);
         out.put_u32(self.shard_size);
         out.put_u16(self.members.len() as u16);
@@ -181,7 +196,9 @@ impl Label {
         let label = Self {
             pool,
             epoch: body.try_get_u64()?,
-            lineage: Lineage { id: body.try_get_u64()?, parent: body.try_get_u64()?, forked_at: body.try_get_u64()? },
+            mountings: (0..body.try_get_u16()?)
+                .map(|_| Ok(Mounting { epoch: body.try_get_u64()?, id: body.try_get_u64()? }))
+                .collect::<Result<_>>()?,
             code: wire::get_params(body)?,
             shard_size: body.try_get_u32()?,
             members: (0..body.try_get_u16()?).map(|_| entry(body)).collect::<Result<_>>()?,

@@ -156,7 +156,10 @@ impl Member {
         self.write(Lane::Commit, move |disk| {
             disk::allow(ErrorKind::AlreadyExists, disk.make_dir(&home))?;
             disk.sync_dir("")?;
-            disk::write_copies(disk, &names, &bytes)
+            // One at a time: an empty outer label must never be all that there is.
+            names.chunks(1).try_for_each(|name| {
+                disk::ensure_file(disk, &name[0]).and_then(|()| disk::write_copies(disk, name, &bytes))
+            })
         })
     }
 

@@ -19,11 +19,15 @@ const MAX_MEMBERS: usize = 1024;
 impl Pool {
     /// Starts a mount's writing. A disk that is not here may hold an unfinished label one epoch past
     /// `found`; confirming `found` and then stepping twice leaves every such label behind.
+    /// The second step lists the mounting, and the third shows that a majority has taken that.
     pub(super) fn establish(&self, found: Label, mut placed: Label) -> Result<()> {
         let mut proposal = self.proposal.lock();
         self.count_votes(&found, self.present().iter().map(|member| (member.id(), member.furnish(&found))).collect())?;
-        for _ in 0..2 {
+        for step in 1..=3 {
             placed.epoch += 1;
+            if step == 2 {
+                placed.note_mounting();
+            }
             *proposal = Some(placed.clone());
             self.finish(&mut proposal)?;
             placed = Label::clone(&self.label());
@@ -143,7 +147,7 @@ impl Pool {
         }
     }
 
-    /// Takes in directories that are empty, new, or former members. One that is a member already is
+    /// Takes in directories that are empty or new. One that is a member already is
     /// left as it is, except that a spare or a disk being removed can be made active.
     pub fn add(&self, paths: &[PathBuf], role: Role) -> Result<()> {
         self.enlist(paths, role, |_| {})
@@ -175,7 +179,11 @@ impl Pool {
                     show(found.path()),
                     entry.name()
                 ))),
-                None => Ok(()),
+                None if found.is_unused(&label) => Ok(()),
+                None => Err(Error::refused(format!(
+                    "{} holds data from when it was a member of this pool, or of a copy; empty it to reuse it",
+                    show(found.path())
+                ))),
             }
         };
         let seen = prepare(&self.host, &fresh, self.options.deadline, check)?;

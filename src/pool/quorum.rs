@@ -19,16 +19,26 @@ pub fn may_write(label: &Label, present: impl Fn(DiskId) -> bool) -> bool {
     carries(label, &present) && here >= label.code.k() && voters.len() - here <= label.code.r()
 }
 
-/// The index of the label that all the others precede, or else of two that disagree.
-pub fn newest(labels: &[&Label]) -> Result<usize, (usize, usize)> {
-    let rank = |&index: &usize| (labels[index].lineage.forked_at, labels[index].epoch);
-    let best = (0..labels.len()).max_by_key(rank).unwrap_or(0);
-    labels.iter().position(|other| !labels[best].descends_from(other)).map_or(Ok(best), |other| Err((best, other)))
+/// The index of the label that all the others precede, or else of two that cannot be of one pool.
+pub fn newest(labels: &[(DiskId, &Label)]) -> Result<usize, (usize, usize)> {
+    let rank = |&index: &usize| (labels[index].1.epoch, labels[index].1.mountings.last().map(|last| last.epoch));
+    let index = (0..labels.len()).max_by_key(rank).unwrap_or(0);
+    let best = labels[index].1;
+    if let Some(other) = labels.iter().position(|(_, other)| !best.descends_from(other)) {
+        return Err((index, other));
+    }
+    // A majority knows of every mounting. If one does not, that was a mounting of a copy of them.
+    let unaware = |(id, label): &(DiskId, &Label)| {
+        best.voters().contains(id) && best.last_mounting().is_some_and(|last| label.epoch < last.epoch)
+    };
+    let count = labels.iter().filter(|label| unaware(label)).count();
+    let outvoted = count > best.code.r() && 2 * count > best.voters().len();
+    labels.iter().position(unaware).filter(|_| outvoted).map_or(Ok(index), |other| Err((index, other)))
 }
 
 #[cfg(test)]
 mod tests {
-    use super::super::label::{Entry, Lineage, PoolId, Role};
+    use super::super::label::{Entry, PoolId, Role};
     use super::*;
     use crate::code::{Family, Params};
 
@@ -37,7 +47,7 @@ mod tests {
         Label {
             pool: PoolId(1),
             epoch: 5,
-            lineage: Lineage::default(),
+            mountings: Vec::new(),
             code: Params::new(Family::Rs, k, r, 1, 0).unwrap(),
             shard_size: 1 << 20,
             members: voters.iter().map(entry).collect(),
@@ -72,12 +82,45 @@ mod tests {
         assert!(!may_write(&label(&[DiskId(1), DiskId(2)], &[], 1, 1), |id| id.0 == 1));
     }
 
+    /// The labels that one mount writes.
+    fn mount(found: &Label) -> [Label; 3] {
+        let mut label = found.clone();
+        std::array::from_fn(|step| {
+            label.epoch += 1;
+            if step == 1 {
+                label.note_mounting();
+            }
+            label.clone()
+        })
+    }
+
+    fn newest_of(labels: [&Label; 3]) -> Result<usize, (usize, usize)> {
+        newest(&(1..).map(DiskId).zip(labels).collect::<Vec<_>>())
+    }
+
     #[test]
-    fn a_forced_history_follows_its_parent_only_if_that_stood_still() {
-        let mut parent = label(&[DiskId(1), DiskId(2)], &[], 1, 1);
-        let forced = Label { epoch: 20, lineage: Lineage { id: 9, parent: 0, forked_at: 5 }, ..parent.clone() };
-        assert_eq!(newest(&[&parent, &forced]), Ok(1));
-        parent.epoch = 7;
-        assert_eq!(newest(&[&parent, &forced]), Err((1, 0)));
+    fn a_disk_of_a_copy_is_told_from_a_stale_one() {
+        let [.., start] = mount(&label(&[1, 2, 3].map(DiskId), &[], 2, 1));
+        let ([.., ours], [.., copy]) = (mount(&start), mount(&start));
+        let [.., later_copy] = mount(&copy);
+        assert_eq!(newest_of([&start, &ours, &ours]), Ok(2));
+        assert!(newest_of([&copy, &ours, &ours]).is_err());
+        assert_eq!(newest_of([&later_copy, &ours, &ours]), Err((0, 1)));
+        assert_eq!(newest_of([&copy, &start, &start]), Err((0, 1)), "only the copy has moved on");
+        let went_on = Label { epoch: start.epoch + 2, ..start.clone() };
+        assert_eq!(newest_of([&went_on, &ours, &ours]), Err((2, 0)), "the original stayed mounted");
+    }
+
+    #[test]
+    fn a_mount_that_was_cut_short_starts_no_other_history() {
+        let [.., start] = mount(&label(&[1, 2, 3].map(DiskId), &[], 2, 1));
+        let steps = mount(&start);
+        for (majority, ahead) in [(&start, &steps[0]), (&steps[0], &steps[1]), (&steps[1], &steps[2])] {
+            let [.., next] = mount(majority);
+            assert_eq!(newest_of([ahead, &next, &next]), Ok(2));
+            assert_eq!(newest_of([ahead, majority, majority]), Ok(0));
+        }
+        let much_later = (0..100).fold(start.clone(), |label, _| mount(&label)[2].clone());
+        assert_eq!(newest_of([&start, &much_later, &much_later]), Ok(2));
     }
 }

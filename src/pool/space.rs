@@ -107,6 +107,11 @@ impl Pool {
         Capacity { rooms: members.iter().map(|member| (member.clone(), room(member))).collect(), shares }
     }
 
+    pub fn any_nearly_full(&self) -> bool {
+        let threshold = NEARLY_FULL_SHARDS * u64::from(self.label().shard_size);
+        self.active().iter().any(|member| member.space().free < threshold)
+    }
+
     /// Sets space aside on the disks that are nearly full, for as long as writing goes on.
     pub fn hold_reserves(&self) {
         let shard = u64::from(self.label().shard_size);

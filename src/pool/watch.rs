@@ -19,6 +19,13 @@ const PROBATION: Duration = Duration::from_secs(300);
 pub(super) type Probes = HashMap<DiskId, (super::Member, Pending<()>)>;
 
 impl Pool {
+    pub fn has_just_lost_a_disk(&self) -> bool {
+        let state = self.state.read();
+        let mut gone =
+            state.seats.values().filter(|seat| seat.member.is_some() && seat.fault() == Some(Fault::Missing));
+        gone.any(|seat| seat.out_since.is_none_or(|since| since.elapsed() < self.options.settle))
+    }
+
     /// Fails the disks that have been stuck for `patience`, if the pool can write without them. When
     /// it cannot, they may all be spinning up, and get the full deadline.
     pub fn shed_stuck(&self, patience: Duration) {

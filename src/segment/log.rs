@@ -108,8 +108,9 @@ impl Log {
 
 impl Segments {
     fn open(&self, id: SegmentId, at_least: usize) -> Open {
-        let code = self.pool.label().code;
-        let buffer = Buffer::new(self.capacity().max(Layout::fit(code, at_least).padded_len()));
+        let label = self.pool.label();
+        let (code, capacity) = (label.code, Layout::capacity(label.code, label.shard_size));
+        let buffer = Buffer::new(capacity.max(Layout::fit(code, at_least).padded_len()));
         Open { id, code, buffer, len: 0, journaled: 0 }
     }
 

@@ -20,10 +20,8 @@ use parking_lot::Mutex;
 
 pub use self::log::{Closed, Source, Tail};
 pub use layout::{Layout, Segment, SegmentId, Span};
-pub use pins::{Barrier, Pin};
-pub use read::Piece;
+pub use pins::Pin;
 pub use rebuild::{Rebuilt, Verdict};
-pub use shard::Image;
 pub use shelf::{ShardName, Shelf};
 
 use crate::pool::{Member, Pool};
@@ -44,6 +42,8 @@ pub struct Segments {
     pins: pins::Pins,
     /// Shards on which a read went wrong, by node.
     suspects: Mutex<BTreeMap<SegmentId, BTreeSet<usize>>>,
+    /// Segments that lack a shard because a working disk had no room for it.
+    cramped: Mutex<BTreeSet<SegmentId>>,
 }
 
 impl Segments {
@@ -59,6 +59,7 @@ impl Segments {
             shelves: Arc::default(),
             pins: pins::Pins::default(),
             suspects: Mutex::default(),
+            cramped: Mutex::default(),
         }
     }
 
@@ -93,6 +94,15 @@ impl Segments {
 
     pub fn has_suspects(&self) -> bool {
         !self.suspects.lock().is_empty()
+    }
+
+    /// The segments that were sealed without all their shards for lack of room.
+    pub fn cramped(&self) -> BTreeSet<SegmentId> {
+        self.cramped.lock().clone()
+    }
+
+    pub fn forget_cramped(&self, id: SegmentId) {
+        self.cramped.lock().remove(&id);
     }
 
     /// Returns cached data to the system.

@@ -61,12 +61,14 @@ impl Segments {
         }
 
         let (mut failure, mut shortage) = (None, false);
+        let mut full = targets.len() < code.n().min(capacity.rooms.len());
         while let Some((node, member, write)) = writes.pop() {
             let Err(error) = write.wait() else {
                 segment.shards[node].disk = member.id();
                 continue;
             };
             shortage |= disk::is_shortage(&error);
+            full |= disk::is_full(&error);
             failure = Some(member.blame(error));
             if let Some(other) = capacity.choose(1, layout.file_len(), &tried).pop() {
                 tried.push(other.id());
@@ -81,6 +83,10 @@ impl Segments {
             let cause =
                 failure.unwrap_or_else(|| Error::new(libc::ENOSPC, "the disks are full; free some space on them"));
             return Err(cause.context("cannot store data, which is kept in memory until it can be"));
+        }
+        // Holding it back would hold up every commit, and so the deletions that make room.
+        if full && written.len() < code.n() {
+            self.cramped.lock().insert(segment.id);
         }
         Ok(segment)
     }

@@ -43,6 +43,8 @@ pub struct Image {
     pub(super) name: ShardName,
     pub(super) parts: Vec<Bytes>,
     pub(super) digest: u32,
+    /// Whether every block could be made.
+    pub whole: bool,
 }
 
 /// Runs of a shard's body as the disk returned them.
@@ -106,7 +108,12 @@ impl Shard {
         }
         lost.iter().for_each(|block| header[TABLE_OFFSET + 8 * block..][..8].fill(0));
         let digest = wire::checksum(self.seed, &header) as u32;
-        Image { name: self.name, parts: [Bytes::from_owner(header)].into_iter().chain(body).collect(), digest }
+        Image {
+            name: self.name,
+            parts: [Bytes::from_owner(header)].into_iter().chain(body).collect(),
+            digest,
+            whole: lost.is_empty(),
+        }
     }
 
     /// What a short file lacks reads as zeros, which then fail their checksums.

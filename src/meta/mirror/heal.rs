@@ -114,6 +114,7 @@ impl Mirrors {
                         _ => wrong.push(name.clone()),
                     }
                 }
+                wrong.iter().try_for_each(|name| disk::ensure_file(disk, name))?;
                 disk::write_copies(disk, &wrong, &bytes).map(|()| !wrong.is_empty())
             });
             (healing, journal, root)

@@ -82,7 +82,9 @@ impl Mirrors {
     fn next_root(&self, batch: &Batch) -> Result<(Root, Vec<(u64, Bytes)>)> {
         let old = self.root();
         let header = batch.page(0).unwrap_or_else(|| old.header.clone());
-        let mut root = Root { number: old.number + 1, len: batch.len, header, groups: old.groups.clone() };
+        // With the epoch in it, no stray root of an older mount has a higher number.
+        let number = (old.number + 1).max(self.pool.label().epoch << 32);
+        let mut root = Root { number, len: batch.len, header, groups: old.groups.clone() };
         root.groups.resize(batch.len.div_ceil(GROUP * PAGE) as usize, 0);
         let mut writes = Vec::new();
         for group in 0..root.groups.len() as u64 {

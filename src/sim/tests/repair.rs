@@ -176,6 +176,40 @@ fn past_what_the_code_can_mend_only_the_listed_ranges_give_eio() {
 }
 
 #[test]
+fn a_lost_disk_that_comes_back_mends_what_its_repair_could_not() {
+    seeded(|| {
+        let mut rig = with_segments(Rig::new(2, 1, 3), 2);
+        rig.machine.world().mount_new(&disk(3), DISK_SIZE);
+        rig.volume.run(Task::AddSpares(vec![disk(3)])).unwrap();
+        let segment = rig.segments().remove(0);
+        let lost = rig.shard(&segment, 0).0;
+        rig.flip_bit(&segment, 1, 0);
+        let slot = rig.machine.world().pull(&lost).unwrap();
+        rig.settle();
+        assert_ne!(rig.volume.status().damaged, []);
+        rig.machine.world().put_back(slot, &lost);
+        rig.settle();
+        rig.verify();
+        rig.assert_sound();
+    });
+}
+
+#[test]
+fn a_mount_claims_no_redundancy_that_it_has_not_checked() {
+    seeded(|| {
+        let mut rig = Rig::filled(4, 2, 6);
+        let slot = rig.machine.world().pull(&disk(0)).unwrap();
+        rig.volume.pool().probe();
+        rig.add_file("degraded", 2 * rig.segment_size());
+        rig.remount(|world| world.put_back(slot, &disk(0)));
+        assert_eq!((rig.volume.status().health, rig.volume.status().can_lose), (Health::Repairing, 0));
+        rig.assert_sound();
+        rig.remount(|_| {});
+        assert_eq!((rig.volume.status().health, rig.volume.status().can_lose), (Health::Healthy, 2));
+    });
+}
+
+#[test]
 fn with_more_disks_than_n_a_repair_reads_from_and_writes_to_all_of_them() {
     seeded(|| {
         let mut rig = with_segments(Rig::new(4, 2, 10), 100);

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::seeded;
 use crate::disk::BLOCK;
 use crate::fs::{Kind, ROOT};
+use crate::maintain::Task;
 use crate::maintain::report::{DiskState, Health};
 use crate::sim::machine::{Machine, World};
 use crate::sim::ops::Op;
@@ -90,6 +91,24 @@ fn a_full_pool_says_enospc_and_still_mounts_truncates_removes_and_cleans() {
         assert!(fill(&mut rig, "d") > taken * 9 / 10);
         assert_no_disk_has_failed(&rig);
         rig.assert_sound();
+    });
+}
+
+#[test]
+fn fsync_does_not_vouch_for_data_that_a_full_disk_left_without_parity() {
+    seeded(|| {
+        let mut rig = pool_of(4, 2, &[64; 6]);
+        let (old, file, full) = (rig.add_file("old", MIB), rig.add_file("file", 0), rig.mirrors(false).remove(0));
+        rig.volume.rest().unwrap();
+        rig.apply(Op::Write(file, 0..100 * KIB, 1));
+        rig.machine.world().fill(&full, 0);
+        rig.sync().unwrap();
+        let answers =
+            |rig: &Rig| [file, ROOT, old].map(|ino| rig.fs().check_parity(ino).map_err(|error| error.errno()));
+        assert_eq!(answers(&rig), [Err(libc::ENOSPC), Err(libc::ENOSPC), Ok(())]);
+        rig.machine.world().fill(&full, 32 << 20);
+        rig.volume.run(Task::Repair).unwrap();
+        assert_eq!(answers(&rig), [Ok(()), Ok(()), Ok(())]);
     });
 }
 
