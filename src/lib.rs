@@ -1,7 +1,6 @@
 //! Erasure coding with piggybacking codes, and the filesystem built on it.
 //!
 //! The library's public API is [`code`]. The filesystem is used through the `pbfs` command.
-#![allow(dead_code, unused_imports)]
 
 pub mod code;
 
@@ -9,6 +8,8 @@ mod cli;
 mod control;
 mod disk;
 mod error;
+#[cfg(test)]
+mod frozen;
 mod fs;
 mod fuse;
 mod gf;
