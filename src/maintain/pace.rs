@@ -11,6 +11,7 @@ const NAP: Duration = Duration::from_millis(100);
 
 /// Requests a second from which programs count as busy. A trickle must not drag out a repair.
 const BUSY: f64 = 10.0;
+const LATELY: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
 pub(super) struct Pace(Mutex<Budget>);
@@ -47,14 +48,38 @@ impl Pace {
     }
 }
 
+/// A reading of the count of programs' requests.
+#[derive(Clone, Copy)]
+pub(super) struct Demand {
+    at: Instant,
+    requests: u64,
+}
+
 impl Volume {
+    fn demand(&self) -> Demand {
+        Demand { at: Instant::now(), requests: self.store.requests() }
+    }
+
+    /// Keeps two readings, the older of which spans enough time to judge by.
+    pub(super) fn lately_busy(&self, readings: &mut Option<[Demand; 2]>) -> bool {
+        let [older, newer] = readings.get_or_insert([self.demand(); 2]);
+        if newer.at.elapsed() >= LATELY {
+            *older = std::mem::replace(newer, self.demand());
+        }
+        self.busy_since(*older)
+    }
+
+    fn busy_since(&self, then: Demand) -> bool {
+        (self.store.requests() - then.requests) as f64 > BUSY * then.at.elapsed().as_secs_f64()
+    }
+
     /// Runs a step that returns how many bytes it read, and charges for it. Returns whether programs
     /// were busy meanwhile.
     pub(super) fn paced(&self, pace: &Pace, step: impl FnOnce() -> u64) -> bool {
-        let (began, requests) = (Instant::now(), self.store.requests());
+        let before = self.demand();
         let bytes = step();
-        let contended = (self.store.requests() - requests) as f64 > BUSY * began.elapsed().as_secs_f64();
-        pace.charge(began, bytes, contended);
+        let contended = self.busy_since(before);
+        pace.charge(before.at, bytes, contended);
         contended
     }
 

@@ -56,6 +56,7 @@ pub(super) struct Moved {
 
 impl Volume {
     pub(super) fn repair_step(&self, work: &mut Work) -> Result<bool> {
+        let busy = self.lately_busy(&mut work.demand);
         if work.repairs.is_empty() {
             return Ok(false);
         }
@@ -67,7 +68,7 @@ impl Volume {
         if self.held_back(&self.repair_pace) {
             return Ok(true);
         }
-        let alone = work.contended || self.repair_pace.limited() || self.pool().inline();
+        let alone = self.repair_pace.limited() || self.pool().inline() || busy;
         let (readers, parallel) = if alone { (1, 1) } else { self.parallel_repairs(census.least_spare) };
         let gate = Gate::new(readers);
         let (began, work) = (Instant::now(), Mutex::new(work));
@@ -90,7 +91,6 @@ impl Volume {
                     0
                 }
             });
-            work.lock().contended = contended;
             !contended
                 && began.elapsed() < SLICE
                 && !self.repair_pace.limited()

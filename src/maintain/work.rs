@@ -8,6 +8,7 @@ use parking_lot::MutexGuard;
 use super::Volume;
 use super::check::Suspects;
 use super::damage::Listing;
+use super::pace::Demand;
 use super::rebalance::Rebalance;
 use super::report::ActivityKind;
 use super::scrub::Scrub;
@@ -41,8 +42,7 @@ pub(super) struct Work {
     pub stuck: BTreeSet<SegmentId>,
     /// The last such failure that may pass, and when it was.
     pub failure: Option<(Error, Instant)>,
-    /// Whether programs were busy during the last repair.
-    pub contended: bool,
+    pub demand: Option<[Demand; 2]>,
     pub suspects: Suspects,
     pub sweeps: Sweeps,
     pub listing: Listing,
