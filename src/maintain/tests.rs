@@ -62,7 +62,6 @@ impl Drop for Running {
 
 #[test]
 fn the_threads_notice_lost_disks_and_rebuild_them() {
-    let _ = env_logger::try_init();
     let dir = tempfile::tempdir().unwrap();
     let disks: Vec<PathBuf> = (1..=12).map(|number| dir.path().join(format!("d{number}"))).collect();
     let (options, mut rng) = (Options::new(disks.clone()), fastrand::Rng::with_seed(1));

@@ -133,10 +133,12 @@ fn a_repair_yields_to_programs() {
         let rig = with_threads(rig, HOUR);
         let slow = Some(Ailment::Slow(Duration::from_millis(40)));
         rig.members().iter().for_each(|path| rig.machine.world()[path].ailment = slow);
-        rig.machine.world().mount_new(&disk(0), DISK_SIZE);
         let (done, rebuilt) = (AtomicBool::new(!contended), || rig.volume.status().repair.bytes_rebuilt);
         std::thread::scope(|scope| {
             scope.spawn(|| eventually(|| done.load(Relaxed) || rig.fs().rmdir(ROOT, b"absent").is_ok()));
+            // The daemon's thread looks for work all the time, which is how it knows what programs do.
+            rig.settle();
+            rig.machine.world().mount_new(&disk(0), DISK_SIZE);
             eventually(|| rig.volume.step().is_ok() && rebuilt() > 0);
             done.store(true, Relaxed);
         });
