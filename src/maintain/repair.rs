@@ -101,6 +101,8 @@ impl Volume {
             one();
             return Ok(true);
         }
+        // No program is busy, and a full cache on top of these repairs would be too much.
+        self.store.segments().release_memory();
         std::thread::scope(|scope| {
             for _ in 1..parallel {
                 let _ = std::thread::Builder::new().name("pbfs-repair".into()).spawn_scoped(scope, || while one() {});
