@@ -237,3 +237,20 @@ fn free_space_is_used_only_after_the_grace_period_or_when_asked() {
         rig.assert_sound();
     });
 }
+
+#[test]
+fn a_former_member_that_still_holds_data_is_not_wiped_to_be_added() {
+    seeded(|| {
+        let mut rig = with_segments(Rig::new(2, 1, 4), 6);
+        let slot = rig.machine.world().pull(&disk(0)).unwrap();
+        rig.volume.run(Task::Remove(disk(0))).unwrap();
+        rig.machine.world().put_back(slot, &disk(0));
+        let before = rig.stored(&disk(0));
+        let refusal = rig.volume.run(Task::Add(vec![disk(0)])).unwrap_err();
+        assert!(refusal.to_string().contains("empty it to reuse it"), "{refusal}");
+        assert!(before > 0 && rig.stored(&disk(0)) == before);
+        rig.machine.world().empty(&disk(0));
+        rig.volume.run(Task::Add(vec![disk(0)])).unwrap();
+        rig.assert_sound();
+    });
+}
