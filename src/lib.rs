@@ -5,6 +5,7 @@
 pub mod code;
 
 mod cli;
+mod clock;
 mod control;
 mod disk;
 mod error;

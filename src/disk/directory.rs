@@ -176,6 +176,7 @@ impl Disk for Directory {
         let stat = fs::fstat(&self.top)?;
         Ok(Place {
             mount_point: mounts::mount_point(self.top.as_fd())?,
+            subtree: PathBuf::new(),
             device: stat.st_dev,
             inode: stat.st_ino,
             hardware: mounts::whole_device(stat.st_dev),

@@ -83,6 +83,8 @@ pub enum Access {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Place {
     pub mount_point: PathBuf,
+    /// Its path from the top of its filesystem, which a bind mount hides. Empty if that is not known.
+    pub subtree: PathBuf,
     /// The filesystem: directories with equal numbers share their free space.
     pub device: u64,
     pub inode: u64,

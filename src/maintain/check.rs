@@ -2,11 +2,12 @@
 //! has met damage.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Volume;
 use super::report::ScrubTotals;
 use super::work::Work;
+use crate::clock::Instant;
 use crate::error::Result;
 use crate::pool::DiskId;
 use crate::segment::{Rebuilt, Segment, SegmentId, Verdict};

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Volume;
 use super::report::Damage;
 use super::work::Work;
+use crate::clock::Instant;
 use crate::error::Result;
 use crate::meta::Ino;
 use crate::segment::SegmentId;
@@ -42,7 +43,7 @@ impl Volume {
     /// Keeps the list of damaged files current; true if it did any work.
     pub(super) fn list_damage(&self, work: &mut Work) -> Result<bool> {
         let (version, listing) = (self.store.version(), &mut work.listing);
-        let recent = |at: Instant| !listing.ranges.is_empty() && at.elapsed() < RELIST_AFTER && !self.pool().inline();
+        let recent = |at: Instant| !listing.ranges.is_empty() && at.elapsed() < RELIST_AFTER;
         if listing.seen.is_some_and(|(seen, at)| seen == version || recent(at)) {
             return Ok(false);
         }

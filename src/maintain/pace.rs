@@ -1,10 +1,11 @@
 //! Slows background work down: to a set rate, and whenever programs are using the pool.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::Volume;
+use crate::clock::Instant;
 
 /// Sleeps are this long at most, so that a lifted limit takes effect.
 const NAP: Duration = Duration::from_millis(100);
@@ -98,7 +99,7 @@ mod tests {
     #[test]
     fn a_step_rests_for_as_long_as_it_ran_only_if_programs_were_busy() {
         let (pace, began) = (Pace::default(), Instant::now() - Duration::from_secs(5));
-        let paid_after = || pace.0.lock().paid_at.unwrap() - began;
+        let paid_after = || pace.0.lock().paid_at.unwrap().saturating_duration_since(began);
         pace.charge(began, 1 << 30, false);
         assert_eq!(paid_after(), Duration::ZERO);
         pace.charge(began, 1 << 30, true);

@@ -1,7 +1,7 @@
 //! Gives segments back their shards: rebuilt where they are lost, copied where their disk is leaving.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
@@ -10,6 +10,7 @@ use super::Volume;
 use super::report::ActivityKind;
 use super::survey::Fate;
 use super::work::{Work, same_members};
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 use crate::pool::{Member, Standing};
 use crate::segment::{Rebuilt, Segment, SegmentId, ShardName, Verdict, margin};
@@ -68,7 +69,7 @@ impl Volume {
         if self.held_back(&self.repair_pace) {
             return Ok(true);
         }
-        let alone = self.repair_pace.limited() || self.pool().inline() || busy;
+        let alone = self.repair_pace.limited() || busy;
         let (readers, parallel) = if alone { (1, 1) } else { self.parallel_repairs(census.least_spare) };
         let gate = Gate::new(readers);
         let (began, work) = (Instant::now(), Mutex::new(work));
@@ -103,8 +104,9 @@ impl Volume {
         }
         // No program is busy, and a full cache on top of these repairs would be too much.
         self.store.segments().release_memory();
+        let more_threads = if self.pool().inline() { 0 } else { parallel - 1 };
         std::thread::scope(|scope| {
-            for _ in 1..parallel {
+            for _ in 0..more_threads {
                 let _ = std::thread::Builder::new().name("pbfs-repair".into()).spawn_scoped(scope, || while one() {});
             }
             while one() {}

@@ -1,13 +1,12 @@
 //! Verifies everything: labels, mirrors, and every shard, parity included. Its place is kept in the
 //! metadata, so it carries on after a restart.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use bytes::{Buf, BufMut};
 
 use super::Volume;
 use super::report::{ActivityKind, ScrubTotals};
 use super::work::Work;
+use crate::clock;
 use crate::error::Result;
 use crate::meta::{Key, Tag};
 use crate::segment::SegmentId;
@@ -104,8 +103,7 @@ impl Volume {
             });
             scrub.next = id.next();
         } else {
-            scrub.totals.finished_at =
-                Some(SystemTime::now().duration_since(UNIX_EPOCH).map_or(1, |now| now.as_secs().max(1)));
+            scrub.totals.finished_at = Some(clock::unix_seconds().max(1));
             work.sweeps.all_again();
             self.board.lock().finish(&[ActivityKind::Scrub]);
         }

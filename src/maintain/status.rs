@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Volume;
 use super::report::{
@@ -12,6 +12,7 @@ use super::report::{
 use super::survey::Census;
 use super::sweep::is_unswept;
 use super::work::same_members;
+use crate::clock::Instant;
 use crate::disk::Fault;
 use crate::pool::{DiskId, Label, Role, Standing};
 use crate::segment::margin;

@@ -2,10 +2,11 @@
 //! the most urgent work, so its memory does not grow with the pool.
 
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::Volume;
 use super::work::Work;
+use crate::clock::Instant;
 use crate::code::Params;
 use crate::error::Result;
 use crate::meta::View;

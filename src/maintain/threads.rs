@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
 use super::Volume;
 use super::work::Urgency;
+use crate::clock::{self, Instant};
 use crate::error::{Error, Result};
 use crate::segment::SegmentId;
 
@@ -48,7 +49,7 @@ impl Threads {
 
     /// Returns early if the pool is closing.
     pub fn sleep(&self, time: Duration) {
-        self.sleep_before(Stage::Closing, time);
+        clock::pass(time, |time| _ = self.sleep_before(Stage::Closing, time));
     }
 
     /// False once `end` has been reached.

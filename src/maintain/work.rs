@@ -1,7 +1,7 @@
 //! Decides which step of repair, scrub or reshaping comes next.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
@@ -13,6 +13,7 @@ use super::rebalance::Rebalance;
 use super::report::ActivityKind;
 use super::scrub::Scrub;
 use super::sweep::Sweeps;
+use crate::clock::Instant;
 use crate::error::{Error, Result};
 use crate::pool::{Role, Standing};
 use crate::segment::SegmentId;
@@ -141,8 +142,7 @@ impl Volume {
         let Some((ended, took)) = work.survey else { return work.rewrites.is_empty() };
         // Writes to a degraded pool bring a stream of incomplete segments; surveys keep to a tenth of the time.
         let all_here = roster.iter().all(|standing| standing.role != Role::Active || standing.fault.is_none());
-        let arrivals =
-            self.store.arrivals().incomplete > 0 && (all_here || self.pool().inline() || ended.elapsed() >= 10 * took);
+        let arrivals = self.store.arrivals().incomplete > 0 && (all_here || ended.elapsed() >= 10 * took);
         arrivals || (board.census.short_of_room && ended.elapsed() >= RECHECK_ROOM.max(10 * took))
     }
 

@@ -1,11 +1,12 @@
 //! Decides whether there is room for a change, and makes writers wait when the disks are behind.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::commit::BACKLOG;
 use super::view::Txn;
 use super::{Gauges, Store};
+use crate::clock::Instant;
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::pool::Capacity;
@@ -101,7 +102,7 @@ impl Store {
         }
         let room = self.room();
         let ample = room.free.min(room.headroom) >= AMPLE && !self.pool.any_nearly_full();
-        self.gauges.lock().ample_until = (ample && !self.pool.inline()).then(|| now + AMPLE_FOR);
+        self.gauges.lock().ample_until = ample.then(|| now + AMPLE_FOR);
         ample
     }
 

@@ -4,13 +4,14 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::RwLockWriteGuard;
 
 use super::keys::{Key, Value};
 use super::table::{lacking_key, lacks_shards, segment_key};
 use super::{State, Store, journal};
+use crate::clock::Instant;
 use crate::error::Result;
 use crate::segment::{SegmentId, Tail};
 

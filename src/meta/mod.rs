@@ -19,7 +19,6 @@ mod view;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -32,6 +31,7 @@ pub use mirror::Mirrors;
 pub use usage::{Candidate, Totals};
 pub use view::{Txn, View};
 
+use crate::clock::Instant;
 use crate::error::Result;
 use crate::pool::Pool;
 use crate::segment::Segments;

@@ -5,7 +5,6 @@ use std::iter::Peekable;
 use std::ops::{Bound, Deref};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use parking_lot::{RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWriteGuard};
 use smallvec::SmallVec;
@@ -14,6 +13,7 @@ use super::keys::{Key, Value};
 use super::tree::{Snapshot, TreeScan};
 use super::usage::Totals;
 use super::{State, Store};
+use crate::clock::Instant;
 use crate::error::Result;
 use crate::segment::SegmentId;
 

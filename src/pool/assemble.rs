@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -12,6 +12,7 @@ use super::inspect::{Inspection, Look, Seen, inspect_all};
 use super::label::{DiskId, Label, PoolId, Role};
 use super::member::Member;
 use super::{Mode, Options, Pool, Seat, State, list_paths, missing_paths, quorum};
+use crate::clock::{self, Instant};
 use crate::disk::{Host, is_shortage};
 use crate::error::{Error, Result};
 use crate::text::show;
@@ -44,7 +45,7 @@ impl Pool {
                 break (assembly, members);
             }
             drop(attempt);
-            std::thread::sleep(RETRY);
+            clock::sleep(RETRY);
         };
 
         let mut warnings = assembly.bystanders(options);
@@ -204,8 +205,7 @@ impl Assembly {
         let mut homeless = Vec::new();
         for entry in &mut label.members {
             if let Some(member) = members.get(&entry.id) {
-                (entry.path, entry.mount_point) =
-                    (member.drive().path().to_owned(), member.place().mount_point.clone());
+                entry.locate(member.drive().path(), member.place());
             } else if let Some(index) = vacant.iter().position(|&path| *path == entry.path) {
                 vacant.remove(index);
             } else if moved || entry.path.as_os_str().is_empty() {

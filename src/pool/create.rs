@@ -73,6 +73,7 @@ pub(super) fn new_entry(found: &Inspection, role: Role, taken: &[Entry]) -> Entr
         role,
         path: found.path().to_owned(),
         mount_point: found.place.mount_point.clone(),
+        subtree: found.place.subtree.clone(),
     }
 }
 
@@ -99,6 +100,7 @@ pub fn create(host: &Arc<dyn Host>, options: &Options, code: Params, shard_size:
     let fitting = (found.iter().map(share).min().unwrap_or(0) / SHARDS_PER_DISK).next_power_of_two();
     let label = Label {
         pool: PoolId(fastrand::u128(..)),
+        features: 0,
         epoch: 0,
         mountings: Vec::new(),
         code,

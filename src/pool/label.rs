@@ -5,11 +5,12 @@ use std::ffi::OsStr;
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use bytes::{Buf, BufMut};
 
 use crate::code::Params;
+use crate::disk::Place;
 use crate::error::{Error, Result};
 use crate::{text, wire};
 
@@ -67,9 +68,18 @@ pub struct Entry {
     pub path: PathBuf,
     /// What `path` lay under at that time, which tells a fresh disk from a bare mount point.
     pub mount_point: PathBuf,
+    /// Its [`Place::subtree`] at that time, which does the same behind a bind mount.
+    pub subtree: PathBuf,
 }
 
 impl Entry {
+    /// Notes where the disk is now.
+    pub fn locate(&mut self, path: &Path, place: &Place) {
+        self.path = path.to_owned();
+        self.mount_point.clone_from(&place.mount_point);
+        self.subtree.clone_from(&place.subtree);
+    }
+
     pub fn name(&self) -> String {
         if self.path.as_os_str().is_empty() { format!("disk {}", self.id) } else { text::show(&self.path) }
     }
@@ -88,6 +98,8 @@ pub struct Mounting {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
     pub pool: PoolId,
+    /// What the pool uses that not every release can read.
+    pub features: u64,
     /// Rises with every change, and at every mount that writes.
     pub epoch: u64,
     /// The latest, oldest first.
@@ -139,7 +151,7 @@ impl Label {
     pub fn encode(&self, disk: DiskId) -> Vec<u8> {
         let mut out = Vec::new();
         out.put_u32(FORMAT_VERSION);
-        out.put_u64(KNOWN_FEATURES);
+        out.put_u64(self.features);
         out.put_u128(self.pool.0);
         out.put_u32(disk.0);
         out.put_u64(self.epoch);
@@ -158,6 +170,7 @@ impl Label {
             out.put_u16(ids.len() as u16);
             ids.iter().for_each(|id| out.put_u32(id.0));
         }
+        self.members.iter().for_each(|entry| wire::put_blob(&mut out, entry.subtree.as_os_str().as_bytes()));
         wire::frame(MAGIC, 0, &out)
     }
 
@@ -172,29 +185,30 @@ impl Label {
         {
             return Err(newer(format!("format version {version}")));
         }
-        if let Ok(features) = body.try_get_u64()
-            && features != KNOWN_FEATURES
-        {
-            return Err(newer(format!("feature flags {features:#x}")));
+        let Ok(features) = body.try_get_u64() else { return Ok(None) };
+        let unknown = features & !KNOWN_FEATURES;
+        if unknown != 0 {
+            return Err(newer(format!("feature flags {unknown:#x}")));
         }
-        Ok(Self::parse(&mut body).ok().filter(|(_, label)| label.is_sound()))
+        Ok(Self::parse(features, &mut body).ok().filter(|(_, label)| label.is_sound()))
     }
 
-    fn parse(body: &mut &[u8]) -> Result<(DiskId, Self)> {
+    fn parse(features: u64, body: &mut &[u8]) -> Result<(DiskId, Self)> {
         fn path(body: &mut &[u8]) -> Result<PathBuf> {
             Ok(OsStr::from_bytes(wire::get_blob(body)?).into())
         }
         fn entry(body: &mut &[u8]) -> Result<Entry> {
             let id = DiskId(body.try_get_u32()?);
             let role = *ROLES.get(usize::from(body.try_get_u8()?)).ok_or_else(|| Error::malformed("label"))?;
-            Ok(Entry { id, role, path: path(body)?, mount_point: path(body)? })
+            Ok(Entry { id, role, path: path(body)?, mount_point: path(body)?, subtree: PathBuf::new() })
         }
         fn ids(body: &mut &[u8]) -> Result<Vec<DiskId>> {
             (0..body.try_get_u16()?).map(|_| Ok(DiskId(body.try_get_u32()?))).collect()
         }
         let (pool, disk) = (PoolId(body.try_get_u128()?), DiskId(body.try_get_u32()?));
-        let label = Self {
+        let mut label = Self {
             pool,
+            features,
             epoch: body.try_get_u64()?,
             mountings: (0..body.try_get_u16()?)
                 .map(|_| Ok(Mounting { epoch: body.try_get_u64()?, id: body.try_get_u64()? }))
@@ -205,6 +219,12 @@ impl Label {
             outgoing: ids(body)?,
             mirrors: ids(body)?,
         };
+        // The first release ends its labels here, and ignores what follows.
+        if body.has_remaining() {
+            for entry in &mut label.members {
+                entry.subtree = path(body)?;
+            }
+        }
         Ok((disk, label))
     }
 

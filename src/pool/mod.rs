@@ -15,7 +15,7 @@ mod watch;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -25,6 +25,7 @@ pub use label::{DiskId, Label, PoolId, Role};
 pub use member::Member;
 pub use space::Capacity;
 
+use crate::clock::Instant;
 use crate::disk::{Counters, Fault, Host};
 use crate::error::{Error, Result};
 use crate::text::show;

@@ -43,9 +43,11 @@ mod tests {
     use crate::code::{Family, Params};
 
     fn label(voters: &[DiskId], outgoing: &[DiskId], k: usize, r: usize) -> Label {
-        let entry = |&id| Entry { id, role: Role::Active, path: "/d".into(), mount_point: "/".into() };
+        let entry =
+            |&id| Entry { id, role: Role::Active, path: "/d".into(), mount_point: "/".into(), subtree: "/d".into() };
         Label {
             pool: PoolId(1),
+            features: 0,
             epoch: 5,
             mountings: Vec::new(),
             code: Params::new(Family::Rs, k, r, 1, 0).unwrap(),

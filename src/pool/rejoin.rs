@@ -4,12 +4,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::ErrorKind;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::inspect::{Held, Inspection, Look};
 use super::label::{DiskId, Entry, Role};
 use super::member::Member;
 use super::{Pool, Standing};
+use crate::clock::Instant;
 use crate::disk::Fault;
 use crate::error::Result;
 use crate::text::show;
@@ -219,8 +220,7 @@ impl Pool {
         self.change(|label| {
             for entry in &mut label.members {
                 if let Some(member) = moved(entry) {
-                    (entry.path, entry.mount_point) =
-                        (member.drive().path().to_owned(), member.place().mount_point.clone());
+                    entry.locate(member.drive().path(), member.place());
                 }
             }
             back.iter().for_each(|standing| label.set_role(standing.id, Role::Active));

@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::label::DiskId;
 use super::{Pool, quorum};
+use crate::clock::Instant;
 use crate::disk::{self, Fault, Pending};
 use crate::text::show;
 

@@ -36,6 +36,7 @@ fn with_seeds(seeds: Range<u64>, mut test: impl FnMut(u64)) {
         let _reporter = Reporter(seed);
         fastrand::seed(seed);
         FIXED_TIME.set(Some(UNIX_EPOCH.into()));
+        crate::clock::simulated::start();
         test(seed);
     }
 }

@@ -8,6 +8,7 @@ use super::machine::{Machine, Moment, World};
 use super::model::{History, Model, Node};
 use super::ops::Op;
 use super::{audit, one_in, pick, pick_some};
+use crate::clock;
 use crate::code::Params;
 use crate::error::Result;
 use crate::fs::{Fs, Ino, Kind, ROOT};
@@ -214,6 +215,8 @@ impl Rig {
 
     /// Does background work until there is none left.
     pub fn settle(&self) {
+        // Some of it is done at most once a second.
+        clock::simulated::advance(Duration::from_secs(1));
         let done = (0..5_000).any(|_| !self.volume.step().expect("background work failed"));
         assert!(done, "background work does not end: {:#?}", self.volume.status());
     }

@@ -12,6 +12,9 @@ use super::{Ailment, Machine, SlotId, World, errno};
 use crate::disk::{Access, BLOCK, Disk, Place, Space};
 use crate::wire::checksum;
 
+/// How far a request that reaches the disk moves the simulated clock.
+const REQUEST_TIME: Duration = Duration::from_millis(1);
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Request {
     /// The kernel answers it from memory.
@@ -42,6 +45,9 @@ impl Handle {
     }
 
     fn admit(&self, request: Request, name: &str) -> io::Result<MappedMutexGuard<'_, World>> {
+        if request != Request::Peek {
+            crate::clock::simulated::advance(REQUEST_TIME);
+        }
         let mut state = self.machine.state.lock();
         if request == Request::Change {
             state.before_change();
@@ -103,7 +109,7 @@ impl Disk for Handle {
         let world = self.admit(Request::Peek, "")?;
         let filesystem = world.slots[self.slot.0].filesystem;
         let (mount_point, device) = (world.filesystems[filesystem].mount_point.clone(), filesystem as u64);
-        Ok(Place { mount_point, device, inode: self.slot.0 as u64, hardware: device })
+        Ok(Place { mount_point, subtree: PathBuf::new(), device, inode: self.slot.0 as u64, hardware: device })
     }
 
     fn probe(&self, name: &str) -> io::Result<()> {

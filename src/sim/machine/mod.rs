@@ -81,8 +81,10 @@ impl Machine {
         Self { state: Arc::new(Mutex::new(state)), inline: true }
     }
 
-    /// With real workers for each disk, which slow and hung disks need. Runs are not repeatable.
+    /// With real workers for each disk, which slow and hung disks need, and in real time. Runs are not
+    /// repeatable.
     pub fn with_threads(self) -> Self {
+        crate::clock::simulated::stop();
         Self { inline: false, ..self }
     }
 

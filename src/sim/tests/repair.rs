@@ -103,6 +103,8 @@ fn a_repair_resumes_after_a_crash() {
     seeded(|| {
         let mut rig = with_segments(Rig::new(4, 2, 6), 10);
         rig.machine.world().empty(&disk(0));
+        // With a limit, a step repairs one segment.
+        rig.volume.limit_rates(Some(1 << 30), None);
         while rebuilt(&rig) < 6 * SHARD {
             rig.volume.step().unwrap();
         }
