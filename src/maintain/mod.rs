@@ -6,6 +6,7 @@
 mod check;
 mod clean;
 mod damage;
+pub mod duty;
 mod evacuate;
 pub mod extract;
 mod pace;
