@@ -11,7 +11,7 @@ use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::health::{Counters, Fault, blames_disk};
-use super::{Disk, Host};
+use super::{Disk, Host, Stopwatch};
 use crate::text::show;
 
 /// How often a waiter looks at the deadline.
@@ -54,7 +54,7 @@ struct Queue {
     jobs: VecDeque<Job>,
     workers: usize,
     /// When each job in progress began.
-    running: Vec<Instant>,
+    running: Vec<Stopwatch>,
 }
 
 #[derive(Default)]
@@ -98,6 +98,11 @@ impl Drive {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// How long one request may take.
+    pub fn deadline(&self) -> Duration {
+        self.deadline
     }
 
     pub fn counters(&self) -> Arc<Counters> {
@@ -158,9 +163,9 @@ impl Drive {
 
     /// Lets go of the disk, after giving requests in progress a moment to end.
     pub fn close(&self) {
-        let patience = Instant::now() + if self.readable() { 10 * TICK } else { Duration::ZERO };
+        let (began, patience) = (Stopwatch::start(), if self.readable() { 10 * TICK } else { Duration::ZERO });
         self.fail(Fault::Missing);
-        while self.busy() && Instant::now() < patience {
+        while self.busy() && began.elapsed() < patience {
             std::thread::sleep(Duration::from_millis(1));
         }
     }
@@ -170,7 +175,8 @@ impl Drive {
         self.state.lock().queues.iter().any(|queue| !queue.running.is_empty())
     }
 
-    /// How long the oldest request in progress has been running.
+    /// How long the oldest request in progress has been running, less any time in which the process
+    /// itself did not run.
     pub fn stuck_for(&self) -> Duration {
         let oldest = self.state.lock().queues.iter().flat_map(|queue| &queue.running).min().copied();
         oldest.map_or(Duration::ZERO, |began| began.elapsed())
@@ -240,7 +246,7 @@ impl Drive {
                 }
                 continue;
             };
-            let began = Instant::now();
+            let began = Stopwatch::start();
             state.queues[index].running.push(began);
             MutexGuard::unlocked(&mut state, || job(self));
             let running = &mut state.queues[index].running;
@@ -306,14 +312,28 @@ impl<T> Pending<T> {
         }
     }
 
-    /// `None` if the request is still under way after `patience`.
+    /// `None` if the request is still under way after the process has run for `patience`.
     pub fn wait_for(&self, patience: Duration) -> Option<io::Result<T>> {
-        match self.result.recv_timeout(patience) {
+        match self.receive(patience) {
             Ok(result) => Some(result),
             Err(RecvTimeoutError::Disconnected) => Some(Err(out_of_service())),
             Err(RecvTimeoutError::Timeout) => {
                 self.drive.check_deadline();
                 (!self.drive.readable()).then(|| Err(out_of_service()))
+            }
+        }
+    }
+
+    fn receive(&self, patience: Duration) -> Result<io::Result<T>, RecvTimeoutError> {
+        if let Ok(result) = self.result.try_recv() {
+            return Ok(result);
+        }
+        let (began, mut left) = (Stopwatch::start(), patience);
+        loop {
+            let received = self.result.recv_timeout(left);
+            left = patience.saturating_sub(began.elapsed());
+            if left.is_zero() || !matches!(received, Err(RecvTimeoutError::Timeout)) {
+                return received;
             }
         }
     }

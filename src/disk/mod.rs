@@ -6,6 +6,7 @@ mod directory;
 mod drive;
 mod health;
 mod mounts;
+mod stopwatch;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,7 @@ pub use buffer::Buffer;
 pub use directory::LocalHost;
 pub use drive::{Drive, Lane, Pending};
 pub use health::{Counters, Fault, is_full, is_shortage, unless_damaged};
+pub use stopwatch::Stopwatch;
 
 /// The unit of checksums, metadata pages and direct I/O.
 pub const BLOCK: usize = 4096;
