@@ -7,6 +7,7 @@ mod drive;
 mod health;
 mod mounts;
 mod stopwatch;
+mod whole_file;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -17,6 +18,7 @@ pub use directory::LocalHost;
 pub use drive::{Drive, Lane, Pending};
 pub use health::{Counters, Fault, is_full, is_shortage, unless_damaged};
 pub use stopwatch::Stopwatch;
+pub use whole_file::{ensure_file, read_file, write_copies, write_copies_with_room};
 
 /// The unit of checksums, metadata pages and direct I/O.
 pub const BLOCK: usize = 4096;
@@ -98,32 +100,6 @@ pub struct Place {
 pub struct Space {
     pub total: u64,
     pub free: u64,
-}
-
-/// The start of a file, up to `limit` bytes, which bounds what a damaged file can cost.
-pub fn read_file(disk: &dyn Disk, name: &str, limit: usize) -> io::Result<Vec<u8>> {
-    disk.forget(name);
-    let len = disk.len(name)?.min(limit as u64) as usize;
-    let mut buffer = Buffer::new(len.next_multiple_of(BLOCK));
-    let read = disk.read(name, 0, &mut buffer, Access::Direct)?;
-    Ok(buffer[..read.min(len)].to_vec())
-}
-
-/// Overwrites each copy in turn, durably, so that a power cut tears one at most. Writing in place
-/// needs no free space, and adds no name to a directory that somebody is deleting.
-pub fn write_copies(disk: &dyn Disk, names: &[String], bytes: &[u8]) -> io::Result<()> {
-    names.iter().try_for_each(|name| {
-        disk.forget(name);
-        disk.write(name, 0, &[bytes], Access::Cached)?;
-        disk.sync(name)
-    })
-}
-
-/// Makes sure that a file of this name exists and survives a power cut.
-pub fn ensure_file(disk: &dyn Disk, name: &str) -> io::Result<()> {
-    disk.forget(name);
-    disk.create(name)?;
-    disk.sync_dir(parent(name))
 }
 
 pub fn parent(name: &str) -> &str {

@@ -56,11 +56,11 @@ fn each_kind_of_failure_is_a_state_with_counts_and_costs_no_operation() {
 fn with_more_than_r_disks_gone_in_mid_write_nothing_is_taken_and_the_last_commit_is_whole() {
     with_seeds(0..24, |_| {
         let mut rig = Rig::filled(4, 2, 6);
+        let file = rig.add_file("file", 0);
         let (gone, (sender, slots)) = (pick_some(rig.members(), fastrand::usize(3..=6)), std::sync::mpsc::channel());
         rig.machine.after(fastrand::u64(..250), move |world| {
             gone.into_iter().for_each(|path| sender.send((world.unplug(&path), path)).unwrap());
         });
-        let file = rig.add_file("file", 0);
         let failed = (0..50).any(|_| {
             let write = Op::Write(file, 0..fastrand::usize(1..2 * rig.segment_size()), fastrand::u64(..));
             let checkpoint = |rig: &Rig| if one_in(2) { rig.fs().store().checkpoint() } else { Ok(()) };
