@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
 use super::Address;
+use crate::disk::unescape_mount_field;
 use crate::error::{Error, Result};
 
 const MOUNTINFO: &str = "/proc/self/mountinfo";
@@ -81,24 +82,12 @@ impl MountTable {
 
 fn parse_line(line: &[u8]) -> Option<Entry> {
     let mut fields = line.split(|&byte| byte == b' ');
-    let path = PathBuf::from(OsString::from_vec(unescape(fields.nth(4)?)));
+    let path = PathBuf::from(OsString::from_vec(unescape_mount_field(fields.nth(4)?)));
     let mut fields = fields.skip_while(|&field| field != b"-").skip(1).map(String::from_utf8_lossy);
     let (kind, source, options) = (fields.next()?, fields.next()?, fields.next()?);
     let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
     let address = Address::from_source(&source).filter(|_| kind == "fuse.pbfs");
     Some(Entry { path, kind: kind.into_owned(), address, owner: owner.unwrap_or(0) })
-}
-
-/// The kernel writes white space and backslashes as three octal digits.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(field.len());
-    while let [first, rest @ ..] = field {
-        let octal = rest.get(..3).filter(|_| *first == b'\\');
-        let escaped = octal.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(*first));
-        field = if escaped.is_some() { &rest[3..] } else { rest };
-    }
-    bytes
 }
 
 #[cfg(test)]

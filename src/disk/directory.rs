@@ -15,7 +15,8 @@ use parking_lot::Mutex;
 use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Stat};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::{Access, BLOCK, Disk, Host, Place, Space, mounts};
+use super::unsynced::{self, Unsynced, same_file};
+use super::{Access, BLOCK, Disk, Host, Mount, Place, Space, mounts};
 use crate::text;
 
 /// Open files over all disks: well inside `ulimit -n 1024`, even with 255 disks.
@@ -37,11 +38,17 @@ type OpenFiles = Mutex<LruCache<FileKey, Arc<File>>>;
 pub struct LocalHost {
     files: Arc<OpenFiles>,
     opened: AtomicU64,
+    /// Closes a file that was written. Tests put one here that fails.
+    close: fn(File) -> io::Result<()>,
 }
 
 impl Default for LocalHost {
     fn default() -> Self {
-        Self { files: Arc::new(Mutex::new(LruCache::new(OPEN_FILES))), opened: AtomicU64::new(0) }
+        Self {
+            files: Arc::new(Mutex::new(LruCache::new(OPEN_FILES))),
+            opened: AtomicU64::new(0),
+            close: unsynced::close,
+        }
     }
 }
 
@@ -53,6 +60,7 @@ impl Host for LocalHost {
             path: path.to_owned(),
             serial: self.opened.fetch_add(1, Relaxed),
             files: self.files.clone(),
+            unsynced: Unsynced::new(self.close),
             direct: AtomicBool::new(true),
         }))
     }
@@ -69,6 +77,7 @@ struct Directory {
     path: PathBuf,
     serial: u64,
     files: Arc<OpenFiles>,
+    unsynced: Unsynced,
     /// Cleared once the filesystem has refused `O_DIRECT`.
     direct: AtomicBool,
 }
@@ -79,10 +88,6 @@ fn sync_directory(dir: &File) -> io::Result<()> {
         Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => Ok(()),
         result => Ok(result?),
     }
-}
-
-fn same_file(a: Stat, b: Stat) -> io::Result<()> {
-    if (a.st_dev, a.st_ino) == (b.st_dev, b.st_ino) { Ok(()) } else { Err(Errno::NOENT.into()) }
 }
 
 impl Directory {
@@ -133,9 +138,9 @@ impl Directory {
         name: &str,
         write: bool,
         access: Access,
-        mut work: impl FnMut(&File) -> rustix::io::Result<T>,
+        mut work: impl FnMut(&Arc<File>) -> rustix::io::Result<T>,
     ) -> io::Result<T> {
-        let mut attempt = || work(&*self.file(name, write, access)?);
+        let mut attempt = || work(&self.file(name, write, access)?);
         match attempt() {
             Err(Errno::INVAL) if access == Access::Direct => {
                 self.direct.store(false, Relaxed);
@@ -162,6 +167,7 @@ impl Directory {
 impl Drop for Directory {
     fn drop(&mut self) {
         self.close_files(|key| key.disk == self.serial);
+        self.unsynced.clear();
         // A child between fork and exec shares the descriptor, and would keep the lock.
         let _ = fs::flock(&self.top, FlockOperation::Unlock);
     }
@@ -173,14 +179,18 @@ impl Disk for Directory {
     }
 
     fn place(&self) -> io::Result<Place> {
-        let stat = fs::fstat(&self.top)?;
+        let (top, stat) = (self.top.as_fd(), fs::fstat(&self.top)?);
         Ok(Place {
-            mount_point: mounts::mount_point(self.top.as_fd())?,
-            subtree: PathBuf::new(),
+            mount_point: mounts::mount_point(top)?,
+            subtree: Mount::of(top).and_then(|mount| mount.subtree(top)).unwrap_or_default(),
             device: stat.st_dev,
             inode: stat.st_ino,
             hardware: mounts::whole_device(stat.st_dev),
         })
+    }
+
+    fn mount(&self) -> Mount {
+        Mount::of(self.top.as_fd()).unwrap_or_default()
     }
 
     fn probe(&self, name: &str) -> io::Result<()> {
@@ -221,8 +231,7 @@ impl Disk for Directory {
     }
 
     fn create(&self, name: &str) -> io::Result<()> {
-        self.open(name, OFlags::WRONLY | OFlags::CREATE)?;
-        Ok(())
+        self.unsynced.close_other(name, self.open(name, OFlags::WRONLY | OFlags::CREATE)?)
     }
 
     fn len(&self, name: &str) -> io::Result<u64> {
@@ -245,6 +254,7 @@ impl Disk for Directory {
 
     fn write(&self, name: &str, offset: u64, parts: &[&[u8]], access: Access) -> io::Result<()> {
         self.with_file(name, true, access, |file| {
+            self.unsynced.note_write(name, file);
             let mut slices: Vec<_> =
                 parts.iter().filter(|part| !part.is_empty()).map(|part| IoSlice::new(part)).collect();
             let (mut rest, mut offset) = (&mut slices[..], offset);
@@ -271,9 +281,7 @@ impl Disk for Directory {
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
-        let direct = self.files.lock().get(&self.key(name, true, Access::Direct)).cloned();
-        let file = direct.map_or_else(|| self.file(name, true, Access::Cached), Ok)?;
-        file.sync_data()?;
+        let file = self.unsynced.sync(name, || Ok(self.file(name, true, Access::Cached)?))?;
         // A descriptor outlives its name, and what it wrote would be gone with the next mount.
         same_file(self.stat(name)?, fs::fstat(&*file)?)
     }
@@ -282,11 +290,14 @@ impl Disk for Directory {
         self.forget(from);
         fs::renameat(&self.top, from, &self.top, to)?;
         self.forget(to);
+        self.unsynced.renamed(from, to);
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.forget(name);
+        // NFS cannot delete a file that is still open.
+        self.unsynced.removed(name);
         Ok(fs::unlinkat(&self.top, name, AtFlags::empty())?)
     }
 
@@ -297,5 +308,73 @@ impl Disk for Directory {
                 drop(file);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Seek;
+
+    use super::*;
+
+    /// Marks the descriptor that wrote `name` as one whose write has failed on the server. The mark is
+    /// its position, which copies of it share and nothing else moves.
+    fn lose_write(host: &LocalHost, name: &str) {
+        let files = host.files.lock();
+        let (_, file) = files.iter().find(|(key, _)| key.name == name && key.write).unwrap();
+        file.as_ref().seek(io::SeekFrom::Start(1)).unwrap();
+    }
+
+    /// Reports a lost write once, and only through the descriptor that made it, as SSHFS does.
+    fn close_remote(mut file: File) -> io::Result<()> {
+        let lost = file.stream_position()? != 0;
+        file.rewind()?;
+        if lost { Err(Errno::DQUOT.into()) } else { Ok(()) }
+    }
+
+    fn write(disk: &dyn Disk, name: &str) {
+        disk.create(name).unwrap();
+        disk.write(name, 0, &[b"bytes"], Access::Cached).unwrap();
+    }
+
+    #[test]
+    fn no_sync_vouches_for_a_write_whose_close_fails() {
+        let keep = |_: &dyn Disk| {};
+        let forget = |disk: &dyn Disk| disk.forget("file");
+        let evict = |disk: &dyn Disk| {
+            for name in (0..OPEN_FILES.get()).map(|number| number.to_string()) {
+                disk.create(&name).unwrap();
+                disk.read(&name, 0, &mut [0], Access::Cached).unwrap();
+            }
+        };
+        let events: [fn(&dyn Disk); 3] = [keep, forget, evict];
+        for (event, writes_again) in events.into_iter().flat_map(|event| [(event, false), (event, true)]) {
+            let (temp, host) = (tempfile::tempdir().unwrap(), LocalHost { close: close_remote, ..Default::default() });
+            let disk = host.open(temp.path()).unwrap();
+            write(&*disk, "file");
+            lose_write(&host, "file");
+            event(&*disk);
+            if writes_again {
+                write(&*disk, "file");
+            }
+            assert_eq!(disk.sync("file").unwrap_err().raw_os_error(), Some(libc::EDQUOT));
+            write(&*disk, "file");
+            disk.sync("file").unwrap();
+        }
+    }
+
+    #[test]
+    fn a_failed_write_follows_its_file_and_ends_with_it() {
+        let (temp, host) = (tempfile::tempdir().unwrap(), LocalHost { close: close_remote, ..Default::default() });
+        let disk = host.open(temp.path()).unwrap();
+        for name in ["moved", "removed"] {
+            write(&*disk, name);
+            lose_write(&host, name);
+        }
+        disk.rename("moved", "target").unwrap();
+        assert_eq!(disk.sync("target").unwrap_err().raw_os_error(), Some(libc::EDQUOT));
+        disk.remove("removed").unwrap();
+        write(&*disk, "removed");
+        disk.sync("removed").unwrap();
     }
 }

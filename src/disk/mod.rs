@@ -7,6 +7,7 @@ mod drive;
 mod health;
 mod mounts;
 mod stopwatch;
+mod unsynced;
 mod whole_file;
 
 use std::io;
@@ -17,6 +18,7 @@ pub use buffer::Buffer;
 pub use directory::LocalHost;
 pub use drive::{Drive, Lane, Pending};
 pub use health::{Counters, Fault, is_full, is_shortage, unless_damaged};
+pub use mounts::{Mount, unescape_mount_field};
 pub use stopwatch::Stopwatch;
 pub use whole_file::{ensure_file, read_file, write_copies, write_copies_with_room};
 
@@ -46,6 +48,10 @@ pub trait Disk: Send + Sync {
     /// Claims the disk until this handle is dropped. `WouldBlock` if another handle has it.
     fn lock(&self) -> io::Result<()>;
     fn place(&self) -> io::Result<Place>;
+    /// The mount that it lies in, as far as that can be told.
+    fn mount(&self) -> Mount {
+        Mount::default()
+    }
     /// Checks, without waking the disk, that it is still at its path and that `name` opens.
     fn probe(&self, name: &str) -> io::Result<()>;
     fn space(&self) -> io::Result<Space>;
@@ -67,7 +73,8 @@ pub trait Disk: Send + Sync {
     fn set_len(&self, name: &str, len: u64) -> io::Result<()>;
     /// Grows the file to `len` with blocks that are really allocated.
     fn allocate(&self, name: &str, len: u64) -> io::Result<()>;
-    /// Fails with `NotFound` if the file that was written no longer has this name.
+    /// Fails if any write since the last sync has failed, even through a descriptor that was forgotten,
+    /// and with `NotFound` if the file that was written no longer has this name.
     fn sync(&self, name: &str) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
