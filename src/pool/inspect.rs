@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::ballast;
 use super::label::{DiskId, Entry, Label, MAX_LABEL, PoolId};
-use super::member::{LABEL, home_name, label_names, parse_home};
-use crate::disk::{self, Disk, Drive, Host, Lane, Pending, Place, Space};
+use super::member::{CONSENT, LABEL, home_name, label_names, parse_home};
+use crate::disk::{self, Disk, Drive, Host, Lane, Mount, Pending, Place, Space};
 use crate::error::{Error, Result};
 use crate::text::show;
 
@@ -27,15 +28,18 @@ pub(super) struct Identity {
     pub label: Option<Label>,
     /// Whether both label files exist. If not, somebody may be in the middle of emptying it.
     pub complete: bool,
-    /// How many files it holds besides labels; counted only up to the first if it is complete.
+    /// How many files it holds besides labels and ballast; counted only up to the first if it is complete.
     pub files: usize,
 }
 
 pub(super) struct Inspection {
     pub drive: Arc<Drive>,
     pub place: Place,
+    pub mount: Mount,
     pub space: Space,
     pub contents: Contents,
+    /// Whether the operator has said that it is no bare mount point.
+    pub consented: bool,
 }
 
 impl Inspection {
@@ -71,15 +75,34 @@ impl Inspection {
 
     /// Refuses a directory at the path of `member` that lies on another filesystem than its disk did.
     pub fn refuse_bare_mount_point(&self, member: &Entry) -> Result<()> {
-        if self.place.mount_point == member.mount_point {
+        let Some(evidence) = self.evidence_of_bare_mount_point(member).filter(|_| !self.consented) else {
             return Ok(());
-        }
+        };
         Err(Error::refused(format!(
-            "{} lies on {}, not on {}, so it is taken for a bare mount point; mount a disk there",
+            "{} {evidence}, so it is taken for a bare mount point; mount a disk there, or if this is the right \
+             directory, create the empty file {}",
             show(self.path()),
-            show(&self.place.mount_point),
-            show(&member.mount_point)
+            show(&self.path().join(CONSENT))
         )))
+    }
+
+    fn evidence_of_bare_mount_point(&self, member: &Entry) -> Option<String> {
+        let (place, root) = (&self.place, &self.mount.root);
+        if place.mount_point != member.mount_point {
+            return Some(format!("lies on {}, not on {}", show(&place.mount_point), show(&member.mount_point)));
+        }
+        // A bind mount has the same mount point whatever is bound. But a bare mount point is a directory
+        // inside the filesystem underneath, and not one that held the disk.
+        let is_bound = root.parent().is_some() && self.mount.path.parent().is_some();
+        if !is_bound || member.subtree.starts_with(root) {
+            return None;
+        }
+        let before = if member.subtree.as_os_str().is_empty() {
+            "the label does not say where the disk lay".to_owned()
+        } else {
+            format!("the disk lay at {}", show(&member.subtree))
+        };
+        Some(format!("is bound to {} within its filesystem, while {before}", show(&place.subtree)))
     }
 
     /// Why this cannot be a disk of `pool`, if it cannot.
@@ -102,20 +125,44 @@ impl Inspection {
 /// An inspection under way.
 pub(super) struct Look {
     drive: Arc<Drive>,
-    result: Pending<(Place, Space, Contents)>,
+    result: Pending<Findings>,
+}
+
+/// What a look brings back from the disk.
+struct Findings {
+    place: Place,
+    mount: Mount,
+    space: Space,
+    contents: Contents,
+    consented: bool,
+}
+
+fn look_at(disk: &dyn Disk) -> io::Result<Findings> {
+    let (place, mount, space) = (disk.place()?, disk.mount(), disk.space()?);
+    let mut names = disk.list("")?;
+    let consented = names.iter().any(|name| name == CONSENT) && disk.len(CONSENT)? == 0;
+    names.retain(|name| name != "lost+found" && !(consented && name == CONSENT));
+    Ok(Findings { place, mount, space, contents: contents(disk, names)?, consented })
 }
 
 impl Look {
     pub fn start(host: &Arc<dyn Host>, path: &Path, deadline: Duration) -> Self {
         let drive = Drive::new(host, path, deadline);
-        let result = drive.submit(Lane::Probe, |disk| Ok((disk.place()?, disk.space()?, contents(disk)?)));
+        let result = drive.submit(Lane::Probe, look_at);
         Self { drive, result }
     }
 
     /// `None` while the disk has not answered.
     pub fn poll(&self, patience: Duration) -> Option<io::Result<Inspection>> {
         let result = self.result.wait_for(patience)?;
-        Some(result.map(|(place, space, contents)| Inspection { drive: self.drive.clone(), place, space, contents }))
+        Some(result.map(|Findings { place, mount, space, contents, consented }| Inspection {
+            drive: self.drive.clone(),
+            place,
+            mount,
+            space,
+            contents,
+            consented,
+        }))
     }
 
     pub fn drive(&self) -> &Arc<Drive> {
@@ -187,9 +234,8 @@ pub(super) fn inspect_all(host: &Arc<dyn Host>, paths: &[PathBuf], deadline: Dur
     Ok(seen)
 }
 
-fn contents(disk: &dyn Disk) -> io::Result<Contents> {
-    let mut names = disk.list("")?;
-    names.retain(|name| name != "lost+found");
+/// `names` are those at the top of the disk.
+fn contents(disk: &dyn Disk, mut names: Vec<String>) -> io::Result<Contents> {
     names.sort();
     let homes: Vec<_> = names.iter().filter_map(|name| parse_home(name)).collect();
     let inner = homes.iter().map(|&(pool, id)| label_names(&home_name(pool, id))[0].clone());
@@ -226,5 +272,5 @@ fn count_files(disk: &dyn Disk, dir: &str, depth: usize) -> io::Result<usize> {
         names => names?,
     };
     let below = |name: &String| if depth > 0 { count_files(disk, &format!("{dir}/{name}"), depth - 1) } else { Ok(0) };
-    names.iter().filter(|&name| name != LABEL).map(|name| Ok(1 + below(name)?)).sum()
+    names.iter().filter(|&name| name != LABEL && !ballast::is_slice(name)).map(|name| Ok(1 + below(name)?)).sum()
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
+use super::ballast::Ballast;
 use super::label::{DiskId, Label, PoolId};
 use crate::disk::{self, Disk, Drive, Lane, Pending, Place, Space};
 use crate::error::Error;
@@ -13,6 +14,13 @@ use crate::text::show;
 
 pub(super) const LABEL: &str = "label";
 const RESERVE: &str = "reserve";
+/// An operator makes a file of this name to say that a directory is no bare mount point.
+pub(super) const CONSENT: &str = "use-this-disk";
+
+/// What a label may grow by, as it comes to list more mounts, without needing a new block.
+fn label_room(label: &Label) -> usize {
+    (5 << 10) + 128 * label.members.len()
+}
 
 /// The directory that holds everything of a member but its first label. Its name identifies the
 /// disk even when both labels are damaged.
@@ -43,6 +51,9 @@ struct Inner {
     space: Arc<Mutex<Space>>,
     /// The size of the reserve file.
     reserve: AtomicU64,
+    ballast: Ballast,
+    /// Whether it was found with a [`CONSENT`] file, which holds for one use.
+    consented: bool,
 }
 
 impl Member {
@@ -51,7 +62,10 @@ impl Member {
         let space = neighbour.map_or_else(Arc::default, |other| other.0.space.clone());
         *space.lock() = seen.space;
         let (drive, place) = (seen.drive.clone(), seen.place.clone());
-        Self(Arc::new(Inner { id, home: home_name(pool, id), drive, place, space, reserve: AtomicU64::new(0) }))
+        let home = home_name(pool, id);
+        let ballast = Ballast::new(&home, seen.mount.copies_on_write, drive.deadline());
+        let (reserve, consented) = (AtomicU64::new(0), seen.consented);
+        Self(Arc::new(Inner { id, home, drive, place, space, reserve, ballast, consented }))
     }
 
     pub fn id(&self) -> DiskId {
@@ -91,7 +105,7 @@ impl Member {
     }
 
     /// Submits work that changes the disk. If the disk is full, the reserve is given up and the work
-    /// runs again, so it must be safe to repeat.
+    /// runs again, so it must be safe to repeat. Commits may also use up the ballast.
     pub fn write<T: Send + 'static>(
         &self,
         lane: Lane,
@@ -103,7 +117,20 @@ impl Member {
             if result.as_ref().is_err_and(disk::is_full) && member.drop_reserve(disk) {
                 result = work(disk);
             }
-            if lane == Lane::Bulk || result.is_err() {
+            let ballast = &member.0.ballast;
+            let result = match result {
+                Err(error) if disk::is_full(&error) && lane == Lane::Commit => {
+                    let result = ballast.spend_on(disk, error, || work(disk));
+                    member.measure(disk);
+                    result
+                }
+                result => result,
+            };
+            let refills = result.is_ok() && ballast.is_due(member.space().free);
+            if refills {
+                ballast.refill(disk);
+            }
+            if lane == Lane::Bulk || result.is_err() || refills {
                 member.measure(disk);
             }
             result
@@ -141,25 +168,42 @@ impl Member {
         disk.remove(&self.file(RESERVE)).is_ok()
     }
 
+    /// Takes back what it can of the ballast, however little is free. `None` if none is missing.
+    pub(super) fn refill_ballast(&self) -> Option<Pending<()>> {
+        let member = self.clone();
+        let refill = move |disk: &dyn Disk| {
+            member.0.ballast.refill(disk);
+            member.measure(disk);
+            Ok(())
+        };
+        (!self.0.ballast.is_whole()).then(|| self.drive().submit(Lane::Bulk, refill))
+    }
+
     pub(super) fn label_names(&self) -> [String; 2] {
         label_names(&self.0.home)
     }
 
     pub(super) fn write_label(&self, label: &Label) -> Pending<()> {
-        let (names, bytes) = (self.label_names(), label.encode(self.id()));
-        self.write(Lane::Commit, move |disk| disk::write_copies(disk, &names, &bytes))
+        let (names, bytes, room) = (self.label_names(), label.encode(self.id()), label_room(label));
+        self.write(Lane::Commit, move |disk| disk::write_copies_with_room(disk, &names, &bytes, room))
     }
 
     /// Makes the home directory if need be, and writes the label.
     pub(super) fn furnish(&self, label: &Label) -> Pending<()> {
         let (home, names, bytes) = (self.0.home.clone(), self.label_names(), label.encode(self.id()));
+        let (room, consented) = (label_room(label), self.0.consented);
         self.write(Lane::Commit, move |disk| {
             disk::allow(ErrorKind::AlreadyExists, disk.make_dir(&home))?;
             disk.sync_dir("")?;
             // One at a time: an empty outer label must never be all that there is.
-            names.chunks(1).try_for_each(|name| {
-                disk::ensure_file(disk, &name[0]).and_then(|()| disk::write_copies(disk, name, &bytes))
-            })
+            for name in names.chunks(1) {
+                disk::ensure_file(disk, &name[0])?;
+                disk::write_copies_with_room(disk, name, &bytes, room)?;
+            }
+            if consented {
+                let _ = disk.remove(CONSENT);
+            }
+            Ok(())
         })
     }
 

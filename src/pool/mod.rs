@@ -2,6 +2,7 @@
 //! writes, and which disks a segment goes to.
 
 mod assemble;
+mod ballast;
 mod create;
 mod inspect;
 mod label;

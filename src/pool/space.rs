@@ -122,11 +122,14 @@ impl Pool {
         }
     }
 
-    /// Gives the reserves back. `all` also looks for those that a crash has left.
+    /// Gives the reserves back. `all` also looks for those that a crash has left. This is the
+    /// last chance before the disks may sleep, so missing ballast is taken again as well.
     pub fn release_reserves(&self, all: bool) {
         let holders = self.present().into_iter().filter(|member| all || member.reserved() > 0);
         let release = |member: Member| member.clone().write(Lane::Bulk, move |disk| Ok(member.drop_reserve(disk)));
         holders.map(release).collect::<Vec<_>>().into_iter().for_each(|done| _ = done.wait());
+        let refills: Vec<_> = self.present().iter().filter_map(Member::refill_ballast).collect();
+        refills.into_iter().for_each(|done| _ = done.wait());
     }
 }
 
