@@ -87,7 +87,8 @@ impl Volume {
                     .map(|member| (segments.write_shard(&member, image, true), member)),
             )
         };
-        for (node, write) in mended.images.iter().map(rewrite).collect::<Vec<_>>() {
+        for (node, write) in mended.images.iter().filter(|(_, image)| image.supersedes).map(rewrite).collect::<Vec<_>>()
+        {
             match write.map(|(write, member)| write.wait().map_err(|error| member.blame(error))) {
                 Some(Ok(())) => totals.healed += u64::from(lost.is_empty()),
                 Some(Err(error)) => failed.push((node, error)),

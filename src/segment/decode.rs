@@ -1,16 +1,17 @@
-//! Gets the bytes of cells by whatever way is left: from their shard, or decoded from the others,
-//! going round disks that are lost, damaged or slow.
+//! The steps of getting a cell: fetching it, waiting no longer than decoding would take, and choosing
+//! the disks to go round.
 
+use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::Segments;
-use super::layout::{Segment, cut};
+use super::layout::Segment;
 use super::shard::{Shard, is_damage};
-use crate::code::{Cell, Code, Schedule};
-use crate::disk::{BLOCK, Buffer, Pending};
+use crate::code::{Cell, Schedule};
+use crate::disk::{Buffer, Pending};
 use crate::error::{Error, Result};
 use crate::pool::Member;
 
@@ -21,7 +22,7 @@ const TIMES_USUAL: u32 = 16;
 /// A read of part of a cell, under way.
 pub(super) struct Fetch {
     node: usize,
-    member: Member,
+    pub member: Member,
     pending: Pending<Bytes>,
 }
 
@@ -57,6 +58,11 @@ impl Segments {
 
     /// Waits for a fetch; unless `patient`, only for as long as the other disks would take.
     pub(super) fn collect(&self, segment: &Segment, fetch: &Fetch, patient: bool) -> Result<Bytes, Miss> {
+        self.await_fetch(segment, fetch, patient).ok_or(Miss::Slow)?.map_err(|_| Miss::Failed)
+    }
+
+    /// Like [`collect`](Self::collect), but gives the disk's error. `None` if the disk is too slow.
+    pub(super) fn await_fetch(&self, segment: &Segment, fetch: &Fetch, patient: bool) -> Option<io::Result<Bytes>> {
         let drive = fetch.member.drive();
         let mut waited = Duration::ZERO;
         let result = loop {
@@ -66,19 +72,19 @@ impl Segments {
             }
             waited += step;
             if !patient && drive.slow() {
-                return Err(Miss::Slow);
+                return None;
             }
             if !patient && waited >= self.usual_latency() * TIMES_USUAL {
                 drive.mark_slow();
             }
         };
-        result.map_err(|error| {
-            if is_damage(&error) {
+        if let Err(error) = &result {
+            if is_damage(error) {
                 fetch.member.count_damage();
             }
             self.suspect(segment, fetch.node);
-            Miss::Failed
-        })
+        }
+        Some(result)
     }
 
     fn usual_latency(&self) -> Duration {
@@ -102,46 +108,6 @@ impl Segments {
         avoid.extend(slow);
         avoid.sort_unstable();
         avoid
-    }
-
-    /// Decodes `range` of the `wanted` cells without reading their nodes. `None` if too few others answer.
-    pub(super) fn decode(&self, segment: &Segment, wanted: &[Cell], range: &Range<usize>) -> Option<Vec<Bytes>> {
-        let (code, mut lost) =
-            (Code::new(segment.layout.code), wanted.iter().map(|cell| cell.node).collect::<Vec<_>>());
-        let mut rounds = 0..;
-        'plan: loop {
-            let avoid = self.to_avoid(segment, &lost);
-            let schedule = code.decoder(wanted, &avoid).ok()?;
-            let patient = avoid.len() >= code.params().r() || rounds.next() > Some(code.params().r());
-            let fetches: Vec<_> = schedule.inputs().iter().map(|&cell| self.fetch(segment, cell, range)).collect();
-            let mut inputs = Vec::with_capacity(fetches.len());
-            for (cell, fetch) in schedule.inputs().iter().zip(&fetches) {
-                match fetch.as_ref().map_or(Err(Miss::Failed), |fetch| self.collect(segment, fetch, patient)) {
-                    Ok(bytes) => inputs.push(bytes),
-                    Err(miss) => {
-                        lost.extend((miss == Miss::Failed).then_some(cell.node));
-                        continue 'plan;
-                    }
-                }
-            }
-            return Some(run(&schedule, &inputs, range.len()));
-        }
-    }
-
-    /// Gets `range` of a cell whose first read went wrong. Damage on more than r shards is survived
-    /// as long as no block has more than r.
-    pub(super) fn recover(&self, segment: &Segment, cell: Cell, range: &Range<usize>) -> Result<Bytes> {
-        let decoded = |range: &Range<usize>| self.decode(segment, &[cell], range)?.pop();
-        if let Some(bytes) = decoded(range) {
-            return Ok(bytes);
-        }
-        let mut bytes = Vec::with_capacity(range.len());
-        for block in cut(range.clone(), BLOCK) {
-            let direct = self.fetch(segment, cell, &block).and_then(|fetch| self.collect(segment, &fetch, true).ok());
-            let block = direct.or_else(|| (block != *range).then(|| decoded(&block)).flatten());
-            bytes.extend_from_slice(&block.ok_or_else(|| self.unreadable(segment))?);
-        }
-        Ok(bytes.into())
     }
 
     pub(super) fn unreadable(&self, segment: &Segment) -> Error {

@@ -8,6 +8,8 @@ mod log;
 mod pins;
 mod read;
 mod rebuild;
+mod recover;
+mod scan;
 mod seal;
 mod shard;
 mod shelf;

@@ -8,7 +8,9 @@ use bytes::Bytes;
 
 use super::Segments;
 use super::layout::{Layout, Segment, cut};
-use super::shard::{Image, Scan, Shard, is_damage, whole_blocks};
+use super::recover::Recovery;
+use super::scan::{Effort, Scan, Scanning};
+use super::shard::{Image, Shard, is_damage, whole_blocks};
 use crate::code::{Cell, Code, Schedule};
 use crate::disk::{self, BLOCK, Buffer};
 use crate::error::{Error, Result};
@@ -44,7 +46,7 @@ pub enum Verdict {
     Sound(Image),
     /// Some of it was wrong, and this is the best that can be made of it.
     Patched(Rebuilt),
-    /// None of it is of use.
+    /// None of it is of use, or its disk fails too many reads to find out.
     Ruined,
     /// Its disk is not here.
     Absent,
@@ -71,7 +73,7 @@ fn cells_in(layout: &Layout, node: usize, block: usize) -> impl Iterator<Item = 
 }
 
 impl Segments {
-    /// Reads runs of several shards at once. `None` stands for a shard that is of no use at all.
+    /// Reads runs of several shards at once. `None` stands for a shard to do without if at all possible.
     fn scan(
         &self,
         segment: &Segment,
@@ -79,10 +81,9 @@ impl Segments {
     ) -> impl Iterator<Item = (usize, Result<Option<Scan>>)> {
         let pool = self.pool.label().pool;
         let start = |(node, runs)| {
-            (
-                node,
-                self.holder(segment, node).map(|member| (Shard::new(pool, segment, node).scan(&member, runs), member)),
-            )
+            let shard = Shard::new(pool, segment, node);
+            let scan = |member| (Scanning::start(shard, &member, &self.tables, runs, Effort::Light), member);
+            (node, self.holder(segment, node).map(scan))
         };
         runs.into_iter().map(start).collect::<Vec<_>>().into_iter().map(|(node, started)| {
             let Some((pending, member)) = started else { return (node, Ok(None)) };
@@ -92,7 +93,7 @@ impl Segments {
             }
             match result {
                 Err(error) if disk::is_shortage(&error) => (node, Err(member.blame(error))),
-                result => (node, Ok(result.ok().filter(|scan| !scan.all_bad()))),
+                result => (node, Ok(result.ok().filter(|scan| !scan.useless))),
             }
         })
     }
@@ -112,7 +113,8 @@ impl Segments {
                 each(node, if self.holder(segment, node).is_some() { Verdict::Ruined } else { Verdict::Absent })?;
                 continue;
             };
-            let mut patched = Rebuilt::default();
+            let (mut patched, mut recovery) = (Rebuilt::default(), Recovery::new(self, segment));
+            recovery.learn(node, &scan);
             let parts = scan.bad.iter().flat_map(|&block| cells_in(layout, node, block));
             let mut lost = Vec::new();
             for range in merge(parts.map(|(cell, range)| layout.in_body(cell, &range)))
@@ -120,10 +122,10 @@ impl Segments {
                 .flat_map(|run| cut(run, layout.symbol))
             {
                 let (cell, start) = (Cell { node, column: range.start / layout.symbol }, range.start % layout.symbol);
-                self.patch(segment, cell, start..start + range.len(), &mut body, &mut lost);
+                recovery.patch(cell, start..start + range.len(), &mut body, &mut lost)?;
             }
             scan.tidy &= scan.bad.is_empty();
-            self.complete(segment, node, body, lost, &mut patched)?;
+            self.complete(segment, node, body, lost, &recovery, &mut patched)?;
             match patched.images.remove(&node) {
                 Some(image) if scan.tidy => each(node, Verdict::Sound(image))?,
                 image => {
@@ -135,35 +137,23 @@ impl Segments {
         Ok(())
     }
 
-    /// Fills `range` of a cell in `body` as far as it can be recovered, and lists the rest.
-    fn patch(
-        &self,
-        segment: &Segment,
-        cell: Cell,
-        range: Range<usize>,
-        body: &mut [u8],
-        lost: &mut Vec<(Cell, Range<usize>)>,
-    ) {
-        let mut fill = |range: &Range<usize>| {
-            let bytes = self.recover(segment, cell, range);
-            bytes.map(|bytes| body[segment.layout.in_body(cell, range)].copy_from_slice(&bytes)).is_ok()
-        };
-        if !fill(&range) {
-            lost.extend(cut(range, BLOCK).filter(|block| !fill(block)).map(|block| (cell, block)));
-        }
-    }
-
     /// Puts the header on a body, and checks the result against what was sealed.
     fn complete(
         &self,
         segment: &Segment,
         node: usize,
         mut body: Buffer,
-        lost: Vec<(Cell, Range<usize>)>,
+        mut lost: Vec<(Cell, Range<usize>)>,
+        recovery: &Recovery<'_>,
         into: &mut Rebuilt,
     ) -> Result<()> {
         let layout = &segment.layout;
         body[layout.symbol * layout.code.m()..].fill(0);
+        let shard = Shard::new(self.pool.label().pool, segment, node);
+        // Blocks that had lost only their checksums are proved once the others have been mended.
+        if !lost.is_empty() && shard.restore_header(&vec![0; layout.header_len()], &body, |_| false).is_some() {
+            lost.clear();
+        }
         let mut blocks = Vec::new();
         for (cell, range) in lost {
             let in_body = layout.in_body(cell, &range);
@@ -171,7 +161,8 @@ impl Segments {
             body[in_body].fill(0);
             into.lost.extend((node < layout.code.k()).then(|| layout.in_data(cell, &range)));
         }
-        let image = Shard::new(self.pool.label().pool, segment, node).image(vec![Bytes::from_owner(body)], &blocks);
+        let mut image = shard.image(vec![Bytes::from_owner(body)], &blocks);
+        image.supersedes = image.whole || !recovery.met_unreadable(node);
         if blocks.is_empty() && image.digest != segment.shards[node].digest {
             return Err(Error::io(format!(
                 "shard {node} of segment {} differs from what was sealed, though all its sources verified; test this \
@@ -188,12 +179,15 @@ impl Segments {
         let (layout, code) = (&segment.layout, Code::new(segment.layout.code));
         let wanted: Vec<_> = nodes.iter().flat_map(|&node| layout.cells_of(node)).collect();
         let mut lost: BTreeSet<_> = self.absent(segment).into_iter().chain(nodes.iter().copied()).collect();
-        let mut rebuilt = Rebuilt::default();
+        let (mut rebuilt, mut recovery) = (Rebuilt::default(), Recovery::new(self, segment));
         let (schedule, scans) = loop {
             let plan = (nodes.len() == 1).then(|| code.repairer(nodes[0]));
             let plan = plan.filter(|plan| plan.inputs().iter().all(|cell| !lost.contains(&cell.node)));
             let Some(schedule) = plan.or_else(|| code.decoder(&wanted, &Vec::from_iter(lost.iter().copied())).ok())
             else {
+                if lost.iter().any(|&node| self.holder(segment, node).is_some()) {
+                    return self.salvage(segment, nodes, recovery, rebuilt);
+                }
                 let data = lost.iter().filter(|&&node| node < layout.code.k()).flat_map(|&node| layout.cells_of(node));
                 rebuilt.lost = data.map(|cell| layout.in_data(cell, &(0..layout.symbol))).collect();
                 return Ok(rebuilt);
@@ -206,7 +200,10 @@ impl Segments {
                 }
                 rebuilt.bytes_read += scan.as_ref().map_or(0, |scan| scan.bytes_read);
                 match scan {
-                    Some(scan) => _ = scans.insert(node, scan),
+                    Some(scan) => {
+                        recovery.learn(node, &scan);
+                        scans.insert(node, scan);
+                    }
                     None => _ = lost.insert(node),
                 }
             }
@@ -226,23 +223,49 @@ impl Segments {
         let bad = scans
             .iter()
             .flat_map(|(&node, scan)| scan.bad.iter().flat_map(move |&block| cells_in(layout, node, block)));
-        let mut spoilt: Vec<_> = bad.map(|(_, range)| range).collect();
+        let mut spoilt: Vec<_> =
+            bad.filter(|(cell, _)| schedule.inputs().contains(cell)).map(|(_, range)| range).collect();
         drop(scans);
         spoilt.sort_unstable_by_key(|range| range.start);
         let mut unmended = vec![Vec::new(); nodes.len()];
         for range in merge(spoilt) {
             rebuilt.bytes_read += (range.len() * layout.code.k() * layout.code.m()) as u64;
-            let decoded = self.decode(segment, &wanted, &range);
+            let decoded = recovery.decode(&wanted, &range);
             for (index, &cell) in wanted.iter().enumerate() {
                 let shard = index / layout.code.m();
                 match &decoded {
                     Some(cells) => bodies[shard][layout.in_body(cell, &range)].copy_from_slice(&cells[index]),
-                    None => self.patch(segment, cell, range.clone(), &mut bodies[shard], &mut unmended[shard]),
+                    None => recovery.patch(cell, range.clone(), &mut bodies[shard], &mut unmended[shard])?,
                 }
             }
         }
         for ((&node, body), lost) in nodes.iter().zip(bodies).zip(unmended) {
-            self.complete(segment, node, body, lost, &mut rebuilt)?;
+            self.complete(segment, node, body, lost, &recovery, &mut rebuilt)?;
+        }
+        Ok(rebuilt)
+    }
+
+    /// Rebuilds what can be rebuilt of `nodes` when too few shards are sound, from whatever parts of
+    /// the others, and of their own files, can still be read.
+    fn salvage(
+        &self,
+        segment: &Segment,
+        nodes: &[usize],
+        mut recovery: Recovery<'_>,
+        mut rebuilt: Rebuilt,
+    ) -> Result<Rebuilt> {
+        let layout = &segment.layout;
+        for &node in nodes {
+            let (mut body, mut lost) = (Buffer::new(layout.body_len()), Vec::new());
+            body.fill(0);
+            for cell in layout.cells_of(node) {
+                recovery.patch(cell, 0..layout.symbol, &mut body, &mut lost)?;
+            }
+            let all_lost = lost.iter().map(|(_, range)| range.len()).sum::<usize>() == layout.symbol * layout.code.m();
+            self.complete(segment, node, body, lost, &recovery, &mut rebuilt)?;
+            if all_lost && rebuilt.images.get(&node).is_some_and(|image| !image.whole) {
+                rebuilt.images.remove(&node);
+            }
         }
         Ok(rebuilt)
     }

@@ -1,10 +1,10 @@
 //! The bytes of a shard file: an identity, a checksum per block, and the symbols. Nothing leaves
-//! this file unverified, except inside a [`Scan`], which lists what failed.
+//! this file unverified.
 
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
@@ -12,15 +12,25 @@ use parking_lot::Mutex;
 use super::cache::Budgeted;
 use super::layout::{Layout, Segment, TABLE_OFFSET};
 use super::shelf::ShardName;
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending};
+use crate::clock::Instant;
+use crate::disk::{Access, BLOCK, Buffer, Disk, Lane, Pending};
 use crate::pool::{Member, PoolId};
 use crate::wire;
 
 const MAGIC: &[u8; 8] = b"pbfsshrd";
 const TABLE_CACHE: usize = 16 << 20;
+/// For this long after a scan, a read does not scan the same shard again.
+const SCAN_HOLDS_FOR: Duration = Duration::from_secs(10);
 
 /// The headers of recently read shards, by seed.
-pub(super) struct Tables(Mutex<Budgeted<u64, Arc<[u8]>>>);
+pub(super) struct Tables(Mutex<Budgeted<u64, Table>>);
+
+#[derive(Clone)]
+struct Table {
+    header: Arc<[u8]>,
+    /// When a scan made the best it could of the header, if one did.
+    scanned: Option<Instant>,
+}
 
 impl Default for Tables {
     fn default() -> Self {
@@ -28,13 +38,38 @@ impl Default for Tables {
     }
 }
 
+impl Tables {
+    fn get(&self, shard: &Shard) -> Option<Table> {
+        self.0.lock().get(&shard.seed).cloned()
+    }
+
+    fn put(&self, shard: &Shard, header: &[u8], scanned: Option<Instant>) {
+        self.0.lock().put(shard.seed, Table { header: header.into(), scanned }, header.len());
+    }
+
+    pub fn put_scanned(&self, shard: &Shard, header: &[u8]) {
+        self.put(shard, header, Some(Instant::now()));
+    }
+
+    pub fn was_just_scanned(&self, shard: &Shard) -> bool {
+        self.get(shard).and_then(|table| table.scanned).is_some_and(|at| at.elapsed() < SCAN_HOLDS_FOR)
+    }
+
+    /// The header that the shard was sealed with, if that is here.
+    pub fn sealed_header(&self, shard: &Shard) -> Option<Arc<[u8]>> {
+        self.get(shard).map(|table| table.header).filter(|header| shard.is_sealed_header(header))
+    }
+}
+
 /// One node's shard, as it should be.
 pub(super) struct Shard {
     pub name: ShardName,
-    layout: Layout,
+    pub layout: Layout,
     identity: Vec<u8>,
     /// Derived from the identity, so that a stale or misplaced shard fails every block.
     seed: u64,
+    /// From the row, once the segment is sealed.
+    digest: Option<u32>,
 }
 
 /// A whole shard file in memory, in block-aligned parts; the header is the first.
@@ -45,29 +80,9 @@ pub struct Image {
     pub(super) digest: u32,
     /// Whether every block could be made.
     pub whole: bool,
-}
-
-/// Runs of a shard's body as the disk returned them.
-pub(super) struct Scan {
-    /// Each with its offset in the body.
-    pub runs: Vec<(usize, Buffer)>,
-    /// The blocks in the runs that are wrong or unreadable.
-    pub bad: Vec<usize>,
-    /// Whether the identity, the padding and the length of the file are right.
-    pub tidy: bool,
-    pub bytes_read: u64,
-}
-
-impl Scan {
-    /// `range` must lie within one run.
-    pub fn slice(&self, range: Range<usize>) -> &[u8] {
-        let (start, run) = &self.runs[self.runs.partition_point(|(start, _)| *start <= range.start) - 1];
-        &run[range.start - start..range.end - start]
-    }
-
-    pub fn all_bad(&self) -> bool {
-        self.bad.len() * BLOCK == self.runs.iter().map(|(_, run)| run.len()).sum::<usize>()
-    }
+    /// Whether it may be written over the stored file. Not so if it lacks blocks that the disk could
+    /// not read there, since the disk may read them another time.
+    pub supersedes: bool,
 }
 
 pub(super) fn whole_blocks(range: &Range<usize>) -> Range<usize> {
@@ -90,7 +105,50 @@ impl Shard {
         let mut identity = wire::frame(MAGIC, 0, &body);
         identity.resize(TABLE_OFFSET, 0);
         let name = ShardName { segment: segment.id, node };
-        Self { name, layout: segment.layout, seed: wire::checksum(0, &identity), identity }
+        let digest = segment.shards.get(node).map(|shard| shard.digest);
+        Self { name, layout: segment.layout, seed: wire::checksum(0, &identity), identity, digest }
+    }
+
+    fn digest_of(&self, header: &[u8]) -> u32 {
+        wire::checksum(self.seed, header) as u32
+    }
+
+    /// Whether this is, byte for byte, the header that the shard was sealed with.
+    pub fn is_sealed_header(&self, header: &[u8]) -> bool {
+        self.digest == Some(self.digest_of(header))
+    }
+
+    fn table_end(&self) -> usize {
+        TABLE_OFFSET + 8 * (self.layout.body_len() / BLOCK)
+    }
+
+    /// Whether everything in a header but its checksums is right.
+    pub fn is_well_formed(&self, header: &[u8]) -> bool {
+        header.starts_with(&self.identity) && header[self.table_end()..].iter().all(|&byte| byte == 0)
+    }
+
+    /// Works out the checksums of a `damaged` header from the whole body, if the row's digest proves
+    /// the result. Filling in only the blank ones also works when a block elsewhere is wrong.
+    pub fn restore_header(
+        &self,
+        damaged: &[u8],
+        body: &[u8],
+        is_unreadable: impl Fn(usize) -> bool,
+    ) -> Option<Arc<[u8]>> {
+        let mut header = damaged.to_vec();
+        header[..TABLE_OFFSET].copy_from_slice(&self.identity);
+        header[self.table_end()..].fill(0);
+        for only_blank in [true, false] {
+            for (index, (block, entry)) in body.chunks(BLOCK).zip(header[TABLE_OFFSET..].chunks_mut(8)).enumerate() {
+                if !is_unreadable(index) && (!only_blank || *entry == [0; 8]) {
+                    entry.copy_from_slice(&self.sum(index, block).to_be_bytes());
+                }
+            }
+            if self.is_sealed_header(&header) {
+                return Some(header.into());
+            }
+        }
+        None
     }
 
     fn sum(&self, index: usize, block: &[u8]) -> u64 {
@@ -107,12 +165,13 @@ impl Shard {
             entry.copy_from_slice(&self.sum(index, block).to_be_bytes());
         }
         lost.iter().for_each(|block| header[TABLE_OFFSET + 8 * block..][..8].fill(0));
-        let digest = wire::checksum(self.seed, &header) as u32;
+        let digest = self.digest_of(&header);
         Image {
             name: self.name,
             parts: [Bytes::from_owner(header)].into_iter().chain(body).collect(),
             digest,
             whole: lost.is_empty(),
+            supersedes: true,
         }
     }
 
@@ -124,7 +183,8 @@ impl Shard {
         Ok(buffer)
     }
 
-    fn bad_blocks<'a>(&'a self, header: &'a [u8], start: usize, run: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
+    /// The blocks that fail their checksums, in a run that lies at `start` in the body.
+    pub fn bad_blocks<'a>(&'a self, header: &'a [u8], start: usize, run: &'a [u8]) -> impl Iterator<Item = usize> + 'a {
         let wrong = move |&(index, block): &(usize, &[u8])| {
             header[TABLE_OFFSET + 8 * index..][..8] != self.sum(index, block).to_be_bytes()
         };
@@ -137,46 +197,15 @@ impl Shard {
         member.drive().submit(Lane::Read, move |disk| {
             let blocks = whole_blocks(&range);
             let run = Self::read(disk, &file, self.layout.header_len() + blocks.start, blocks.len())?;
-            let cached = tables.0.lock().get(&self.seed).cloned();
+            let cached = tables.get(&self).map(|table| table.header);
             if cached.is_none_or(|header| self.bad_blocks(&header, blocks.start, &run).next().is_some()) {
                 let header = Self::read(disk, &file, 0, self.layout.header_len())?;
                 if self.bad_blocks(&header, blocks.start, &run).next().is_some() {
                     return Err(io::Error::new(ErrorKind::InvalidData, "wrong checksum"));
                 }
-                tables.0.lock().put(self.seed, header[..].into(), header.len());
+                tables.put(&self, &header, None);
             }
             Ok(Bytes::from_owner(run).slice(range.start - blocks.start..range.end - blocks.start))
-        })
-    }
-
-    /// Reads block-aligned, rising runs of the body in the background, past every cache.
-    pub fn scan(self, member: &Member, runs: Vec<Range<usize>>) -> Pending<Scan> {
-        let (file, member) = (self.name.file(member), member.clone());
-        member.drive().clone().submit(Lane::Scan, move |disk| {
-            disk.forget(&file);
-            let header = Self::read(disk, &file, 0, self.layout.header_len())?;
-            let padding = &header[TABLE_OFFSET + 8 * (self.layout.body_len() / BLOCK)..];
-            let tidy = header.starts_with(&self.identity)
-                && padding.iter().all(|&byte| byte == 0)
-                && disk.len(&file)? == self.layout.file_len();
-            let mut scan = Scan { runs: Vec::new(), bad: Vec::new(), tidy, bytes_read: header.len() as u64 };
-            for run in runs {
-                let bytes = match Self::read(disk, &file, header.len() + run.start, run.len()) {
-                    Ok(bytes) => {
-                        scan.bad.extend(self.bad_blocks(&header, run.start, &bytes));
-                        bytes
-                    }
-                    Err(error) if disk::is_shortage(&error) => return Err(error),
-                    Err(_) => {
-                        member.drive().counters().read_errors.fetch_add(1, Relaxed);
-                        scan.bad.extend(run.start / BLOCK..run.end / BLOCK);
-                        Buffer::new(run.len())
-                    }
-                };
-                scan.bytes_read += run.len() as u64;
-                scan.runs.push((run.start, bytes));
-            }
-            Ok(scan)
         })
     }
 }

@@ -6,6 +6,7 @@ mod failures;
 mod fuzz;
 mod identity;
 mod repair;
+mod sectors;
 mod space;
 mod stalls;
 
