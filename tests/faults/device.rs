@@ -19,27 +19,47 @@ pub fn attempt(command: &mut Command) {
 /// Its image is in memory, so that only the filesystem on it decides what a power cut loses.
 pub struct Device {
     image: NamedTempFile,
+    options: &'static str,
     pub dir: PathBuf,
 }
 
 impl Device {
-    /// Formats a device and mounts it on `dir`.
+    /// Formats a device with ext4 and mounts it on `dir`.
     pub fn new(dir: PathBuf, size: u64) -> Self {
+        // Lazy initialisation would write to a disk that is meant to be idle.
+        let mut mkfs = Command::new("mkfs.ext4");
+        mkfs.args(["-q", "-b", "4096", "-m", "0", "-i", "16384", "-E", "lazy_itable_init=0,lazy_journal_init=0"]);
+        Self::format(dir, size, mkfs, "loop,errors=remount-ro")
+    }
+
+    /// With btrfs, which copies on write. It also compresses, as ZFS does, so zeros take no space.
+    pub fn btrfs(dir: PathBuf, size: u64) -> Self {
+        let mut mkfs = Command::new("mkfs.btrfs");
+        mkfs.args(["-q", "--metadata", "single"]);
+        Self::format(dir, size, mkfs, "loop,compress-force=lzo,nodiscard")
+    }
+
+    fn format(dir: PathBuf, size: u64, mut mkfs: Command, options: &'static str) -> Self {
         let image = tempfile::Builder::new().prefix("pbfs-").tempfile_in("/dev/shm").unwrap();
         image.as_file().set_len(size).unwrap();
-        // Lazy initialisation would write to a disk that is meant to be idle.
-        run(Command::new("mkfs.ext4")
-            .args(["-q", "-b", "4096", "-m", "0", "-i", "16384", "-E", "lazy_itable_init=0,lazy_journal_init=0"])
-            .arg(image.path()))
-        .ok();
+        run(mkfs.arg(image.path())).ok();
         fs::create_dir_all(&dir).unwrap();
-        let device = Self { image, dir };
+        let device = Self { image, options, dir };
         device.mount();
         device
     }
 
+    pub fn image(&self) -> &Path {
+        self.image.path()
+    }
+
     pub fn mount(&self) {
-        run(Command::new("mount").args(["-o", "loop,errors=remount-ro"]).arg(self.image.path()).arg(&self.dir)).ok();
+        self.mount_from(self.image());
+    }
+
+    /// Mounts it from a file that serves its image.
+    pub fn mount_from(&self, source: &Path) {
+        run(Command::new("mount").args(["-o", self.options]).arg(source).arg(&self.dir)).ok();
     }
 
     /// Waits for a daemon that has given the disk up to let go of it.

@@ -5,6 +5,7 @@
 mod common;
 mod device;
 mod load;
+mod medium;
 mod rig;
 
 mod bounds;
@@ -12,7 +13,10 @@ mod changes;
 mod crashes;
 mod damage;
 mod failures;
+mod media;
 mod membership;
+mod mounts;
+mod pauses;
 mod remote;
 mod repair;
 mod space;
