@@ -17,6 +17,7 @@ mod gf;
 mod maintain;
 mod meta;
 mod pool;
+mod safeguard;
 mod segment;
 #[cfg(test)]
 mod sim;

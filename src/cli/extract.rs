@@ -10,6 +10,7 @@ use crate::control::overlap;
 use crate::error::Error;
 use crate::maintain::Volume;
 use crate::maintain::extract::{Loss, Observer, Selection, extract};
+use crate::meta::ObstacleKind;
 use crate::pool::{Mode, Options};
 use crate::text::{show, size};
 
@@ -20,11 +21,12 @@ pub fn run(args: &ExtractArgs) -> Result {
     let pool = mount::open(&host(), &options)?;
     let members = pool.roster().into_iter().map(|member| member.path);
     overlap::check(&[("target", &to)], &members.chain(options.disks).collect::<Vec<_>>())?;
-    if pool.label().mirrors.iter().all(|&id| pool.member(id).is_none()) {
-        note("warning: no disk with the current metadata is here, so files may be missing or out of date");
-    }
 
     let volume = Volume::open(pool)?;
+    let doubt = volume.fs().store().opening().doubt.clone();
+    if let Some(doubt) = &doubt {
+        note(format_args!("warning: this may be an older state of the pool: {}", doubt.reason));
+    }
     let totals =
         extract(volume.fs(), &selection, &to, &mut Reporter { progress: Progress::new(), began: Instant::now() })?;
     output::print(&format!("extracted {} ({}) to {}\n", count(totals.files, "file"), size(totals.bytes), show(&to)))?;
@@ -35,7 +37,18 @@ pub fn run(args: &ExtractArgs) -> Result {
         ))
         .into());
     }
-    Ok(Exit::Success)
+    match doubt {
+        None => Ok(Exit::Success),
+        Some(doubt) if doubt.kind == ObstacleKind::Diverged => Err(Error::io(
+            "these are the files of the side whose disk was named first; name a disk of the other side first to get its files",
+        )
+        .into()),
+        Some(_) => Err(Error::io(
+            "the files may be out of date, and newer ones missing; if disks are missing, bring them back and extract to a \
+             new directory",
+        )
+        .into()),
+    }
 }
 
 struct Reporter {

@@ -56,6 +56,7 @@ pub fn render(status: &Status, mount_point: Option<&Path>) -> String {
     out.single("used_bytes", "File data stored.", space.used);
     out.single("available_bytes", "File data that can still be written.", space.available);
     out.single("dead_bytes", "Overwritten or deleted data that is still to be freed.", space.dead);
+    out.single("kept_bytes", "Shard files that no record explains.", status.kept.map_or(0, |kept| kept.bytes));
 
     out.single("repair_read_bytes_total", "Read by repairs since the mount.", repair.bytes_read);
     out.single("repair_rebuilt_bytes_total", "Rebuilt since the mount.", repair.bytes_rebuilt);

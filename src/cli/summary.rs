@@ -2,11 +2,11 @@
 
 use std::fmt::Write;
 use std::path::Path;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::code;
 use super::output::{BAD, GOOD, STRONG, WARY, count, duration, paint, percent, table, word};
-use crate::maintain::report::{Activity, DiskState, DiskStatus, Health, RepairTotals, ScrubTotals, Status};
+use crate::clock;
+use crate::maintain::report::{Activity, DiskState, DiskStatus, Health, KeptFiles, RepairTotals, ScrubTotals, Status};
 use crate::text::{show, size};
 
 /// More are in the JSON.
@@ -35,6 +35,7 @@ pub fn page(status: &Status, mount_point: Option<&Path>) -> String {
     status.activity.iter().for_each(|activity| line(&word(activity.kind), progress(activity)));
     repaired(&status.repair).into_iter().for_each(|text| line("rebuilt", text));
     status.scrub.iter().for_each(|scrub| line("scrubbed", scrubbed(scrub)));
+    status.kept.iter().for_each(|files| line("kept", kept(files)));
     status.warnings.iter().for_each(|warning| line("warning", warning.clone()));
     status.advice.iter().for_each(|advice| line("next", paint(WARY, advice)));
 
@@ -93,9 +94,18 @@ pub fn repaired(totals: &RepairTotals) -> Option<String> {
 }
 
 pub fn scrubbed(scrub: &ScrubTotals) -> String {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+    let now = clock::unix_seconds();
     let when = scrub.finished_at.map_or("so far".into(), |at| format!("{} ago", duration(now.saturating_sub(at))));
     format!("{}, {} damaged, {} healed ({when})", size(scrub.bytes_checked), scrub.damaged, scrub.healed)
+}
+
+fn kept(kept: &KeptFiles) -> String {
+    let left = duration(kept.until.saturating_sub(clock::unix_seconds()));
+    format!(
+        "{} in {} that no record explains, for another {left} or until the space is needed",
+        size(kept.bytes),
+        count(kept.files, "shard file")
+    )
 }
 
 fn disk_row(disk: &DiskStatus) -> [String; 9] {

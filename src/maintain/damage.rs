@@ -44,7 +44,8 @@ impl Volume {
     pub(super) fn list_damage(&self, work: &mut Work) -> Result<bool> {
         let (version, listing) = (self.store.version(), &mut work.listing);
         let recent = |at: Instant| !listing.ranges.is_empty() && at.elapsed() < RELIST_AFTER;
-        if listing.seen.is_some_and(|(seen, at)| seen == version || recent(at)) {
+        let has_news = self.board.lock().unlisted_damage;
+        if !has_news && listing.seen.is_some_and(|(seen, at)| seen == version || recent(at)) {
             return Ok(false);
         }
         let damaged = self.store.view()?.damaged_segments()?.take(LISTED).collect::<Result<Vec<_>>>()?;
@@ -93,6 +94,7 @@ impl Volume {
             };
             self.board.lock().damaged = ranges.iter().map(describe).collect();
         }
+        self.board.lock().unlisted_damage = false;
         (listing.seen, listing.ranges) = (Some((version, Instant::now())), ranges);
         if changed {
             work.outdate_survey();

@@ -18,8 +18,6 @@ const QUIET: Duration = Duration::from_secs(5);
 const IDLE: Duration = Duration::from_secs(10);
 /// What an unmount gives a disk that the pool can do without.
 const HURRIED_DEADLINE: Duration = Duration::from_secs(2);
-/// A mount waits this long for the first survey, so that a small pool's status is exact at once.
-const FIRST_SURVEY: Duration = Duration::from_millis(200);
 
 /// How long a duty has nothing to do.
 #[derive(Clone, Copy, Debug)]
@@ -45,6 +43,7 @@ pub struct Duty {
 enum Job {
     Watch,
     Members,
+    Mirrors,
     Repair,
     Clean(Cleaning),
     Seal,
@@ -52,10 +51,9 @@ enum Job {
 }
 
 impl Volume {
-    /// Takes the first survey, and returns the duties that have to be stepped from then on.
+    /// The duties that have to be stepped from now on.
     pub fn begin_duties(&self) -> Result<Vec<Duty>> {
-        self.survey_within(FIRST_SURVEY)?;
-        let mut jobs = vec![Job::Watch, Job::Members, Job::Repair, Job::Clean(Cleaning::new())];
+        let mut jobs = vec![Job::Watch, Job::Members, Job::Mirrors, Job::Repair, Job::Clean(Cleaning::new())];
         if !self.pool().read_only() {
             jobs.extend([Job::Seal, Job::Commit(Committing::default())]);
         }
@@ -68,6 +66,7 @@ impl Duty {
         match self.job {
             Job::Watch => "watch",
             Job::Members => "members",
+            Job::Mirrors => "mirrors",
             Job::Repair => "repair",
             Job::Clean(_) => "clean",
             Job::Seal => "seal",
@@ -85,6 +84,7 @@ impl Duty {
         let result = match &mut self.job {
             Job::Watch => Ok(watch(volume)),
             Job::Members => tend_members(volume),
+            Job::Mirrors => volume.tend_mirrors().map(Pause::unless),
             Job::Repair => volume.work_step(Urgency::Scrub).map(Pause::unless),
             Job::Clean(cleaning) => cleaning.step(volume),
             Job::Seal => seal(volume),

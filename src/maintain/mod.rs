@@ -9,6 +9,8 @@ mod damage;
 pub mod duty;
 mod evacuate;
 pub mod extract;
+mod health;
+mod kept;
 mod pace;
 mod rebalance;
 mod repair;
@@ -16,6 +18,7 @@ pub mod report;
 mod scrub;
 mod status;
 mod survey;
+mod suspects;
 mod sweep;
 mod task;
 #[cfg(test)]

@@ -97,7 +97,7 @@ impl Volume {
         if self.held_back(&self.repair_pace) {
             return Ok(true);
         }
-        let (segments, pin) = (self.store.segments(), self.store.segments().pin());
+        let pin = self.store.segments().pin();
         let rows = self.store.view()?.segments(pass.next)?.take(BATCH).collect::<Result<Vec<_>>>()?;
         if rows.is_empty() {
             self.board.lock().finish(&[ActivityKind::Rebalance]);
@@ -115,11 +115,8 @@ impl Volume {
         });
         drop(pin);
         let nodes = outcome.transpose()?.map(|moved| moved.nodes).unwrap_or_default();
-        self.store.sync()?;
-        segments.barrier().wait();
-        segments.delete_shards(
-            nodes.iter().map(|&node| (segment.shards[node].disk, ShardName { segment: segment.id, node })).collect(),
-        );
+        let old_files = nodes.iter().map(|&node| (segment.shards[node].disk, ShardName { segment: segment.id, node }));
+        self.store.commit_and_delete_shards(old_files.collect())?;
         Ok(true)
     }
 

@@ -209,7 +209,9 @@ impl Volume {
         };
         moved.nodes.iter().for_each(|node| row.shards[*node].disk = plan[node].id());
         txn.put_segment(&row);
+        moved.nodes.iter().filter(|node| !whole.images[node].whole).for_each(|&node| segments.suspect(&row, node));
         whole.lost.extend(txn.damage(segment.id)?);
+        self.board.lock().unlisted_damage |= !whole.lost.is_empty();
         txn.set_damage(segment.id, &whole.lost_ranges())?;
         txn.commit().map(|()| moved)
     }

@@ -22,6 +22,9 @@ pub struct Status {
     pub scrub: Option<ScrubTotals>,
     /// What the code could not mend; reading these ranges gives EIO.
     pub damaged: Vec<Damage>,
+    /// Files on the disks that no record explains, if there are any.
+    #[serde(default)]
+    pub kept: Option<KeptFiles>,
     pub warnings: Vec<String>,
     /// The next thing to do, if there is one.
     pub advice: Option<String>,
@@ -127,6 +130,15 @@ pub struct ScrubTotals {
     pub healed: u64,
     /// Seconds since 1970; `None` while it runs.
     pub finished_at: Option<u64>,
+}
+
+/// They are deleted once their time is up, or earlier if their space is needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeptFiles {
+    pub files: u64,
+    pub bytes: u64,
+    /// When the last of them goes, in seconds since 1970.
+    pub until: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -62,7 +62,7 @@ impl Volume {
             return Ok(());
         }
         self.store.sync()?;
-        work.retry();
+        self.retry(work);
         let until = self.store.segments().first_unrecorded();
         self.save_scrub(work, Scrub { next: SegmentId::MIN, until, totals: ScrubTotals::default() })?;
         self.store.sync()
@@ -87,12 +87,9 @@ impl Volume {
         }
         let next = self.store.view()?.segments(scrub.next)?.next().transpose()?.map(|segment| segment.id);
         if scrub.next == SegmentId::MIN {
-            for (damaged, healed) in [self.pool().scrub_labels()?, self.store.mirrors().scrub()?] {
+            for (damaged, healed) in [self.pool().scrub_labels()?, self.store.scrub_mirrors()?] {
                 scrub.add(ScrubTotals { damaged, healed, ..ScrubTotals::default() });
             }
-            let unreadable = self.store.walk_tree().err().map(|error| error.to_string());
-            scrub.add(ScrubTotals { damaged: u64::from(unreadable.is_some()), ..ScrubTotals::default() });
-            self.board.lock().metadata_damage = unreadable;
             scrub.next = SegmentId::MIN.next();
         } else if let Some(id) = next.filter(|&id| id < scrub.until) {
             self.paced(&self.scrub_pace, || {

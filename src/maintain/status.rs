@@ -1,16 +1,15 @@
-//! Works out the pool's health and what to do about it, from memory alone.
+//! Gathers what the pool says about itself, from memory alone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Volume;
+use super::health::{self, Access, Assessment, Facts};
 use super::report::{
-    Activity, ActivityKind, CodeStatus, Damage, DiskState, DiskStatus, Health, RepairTotals, ScrubTotals, SpaceStatus,
-    Status,
+    Activity, ActivityKind, CodeStatus, Damage, DiskState, DiskStatus, RepairTotals, ScrubTotals, SpaceStatus, Status,
 };
 use super::survey::Census;
-use super::sweep::is_unswept;
 use super::work::same_members;
 use crate::clock::Instant;
 use crate::disk::Fault;
@@ -25,14 +24,17 @@ const STALLED: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub(super) struct Board {
     pub census: Census,
-    /// Each disk's count of admissions when it was last swept.
-    pub swept: BTreeMap<DiskId, u64>,
-    /// Whether damage that reads found is waiting to be healed.
-    pub healing: bool,
+    /// Whether the damage that earlier mounts recorded could be read.
+    pub has_stored_facts: bool,
+    /// Each disk's count of admissions when it was last seen to have all its shards.
+    pub checked: BTreeMap<DiskId, u64>,
+    /// Whether the suspect shards that are left have been tried, and could not be healed.
+    pub unhealed: bool,
     pub repair: RepairTotals,
     pub scrub: Option<ScrubTotals>,
     pub damaged: Vec<Damage>,
-    pub metadata_damage: Option<String>,
+    /// Whether lost ranges have been recorded that `damaged` does not show yet.
+    pub unlisted_damage: bool,
     /// Why some work has been put off.
     pub failure: Option<String>,
     progress: Option<Progress>,
@@ -48,6 +50,10 @@ struct Progress {
 }
 
 impl Board {
+    pub fn is_checked(&self, standing: &Standing) -> bool {
+        standing.fresh || self.checked.get(&standing.id) == Some(&standing.admissions)
+    }
+
     /// What a kind of work has left to do, by the census.
     fn left(&self, kind: ActivityKind) -> Option<u64> {
         match kind {
@@ -91,38 +97,13 @@ impl Board {
     }
 }
 
-/// The facts that health follows from.
-struct Condition {
-    /// The active members that take no writes.
-    out: Vec<Standing>,
-    can_lose: i64,
-    /// Whether anything has less redundancy than it should, or may have.
-    lacking: bool,
-    /// Whether something can be done about that now.
-    mending: bool,
-}
-
 impl Volume {
     /// Never waits for a disk.
     pub fn status(&self) -> Status {
         let (pool, room) = (self.pool(), self.store.room());
         let (label, roster, board) = (pool.label(), pool.roster(), self.board.lock());
-        let (condition, writable) = (self.condition(&label, &roster, &board), pool.check_writable().is_ok());
-        let damaged = !board.damaged.is_empty() || board.metadata_damage.is_some();
-        let readable =
-            roster.iter().filter(|standing| standing.role != Role::Spare && standing.fault.is_none_or(Fault::readable));
-        let health = if readable.count() < label.code.k()
-            || self.store.mirrors().copies() == 0
-            || condition.out.len() > label.code.r()
-        {
-            Health::Failed
-        } else if condition.mending && writable {
-            Health::Repairing
-        } else if condition.lacking || damaged || !condition.out.is_empty() {
-            Health::Degraded
-        } else {
-            Health::Healthy
-        };
+        let facts = self.facts(&label, &roster, &board);
+        let Assessment { health, can_lose, advice } = health::assess(&facts);
         // A disk whose replacement has its path is shown once, as the replacement.
         let superseded = |old: &Standing| {
             old.role == Role::Leaving && roster.iter().any(|new| new.id != old.id && new.path == old.path)
@@ -131,8 +112,8 @@ impl Volume {
         Status {
             pool: label.pool.to_string(),
             health,
-            can_lose: if damaged { 0 } else { condition.can_lose.max(0) as usize },
-            writable,
+            can_lose,
+            writable: facts.access == Access::Writable,
             code: CodeStatus {
                 name: code.family().to_string(),
                 data: code.k(),
@@ -155,54 +136,56 @@ impl Volume {
             repair: board.repair,
             scrub: board.scrub,
             damaged: board.damaged.clone(),
+            kept: self.kept.summary(),
             warnings: pool.warnings().into_iter().chain(board.failure.clone()).collect(),
-            advice: self.advise(health, &label, &condition, &board),
+            advice,
         }
     }
 
-    fn condition(&self, label: &Label, roster: &[Standing], board: &Board) -> Condition {
-        let (census, arrivals, r) = (&board.census, self.store.arrivals(), label.code.r() as i64);
-        let working =
-            |roster: &[Standing], id| roster.iter().any(|standing| standing.id == id && standing.fault.is_none());
-        let out: Vec<_> = roster
-            .iter()
-            .filter(|standing| standing.role == Role::Active && standing.fault.is_some())
-            .cloned()
-            .collect();
-        let mirrors = label.mirrors.iter().filter(|&&id| working(roster, id)).count() as i64;
-        let short = label.code.n().saturating_sub(self.pool().active().len()) as i64;
-
-        // The census may be a moment old, or not taken yet; what has happened since counts against it.
-        let lost_since = roster.iter().filter(|standing| {
-            standing.role != Role::Spare
-                && standing.fault.is_some()
-                && (census.code.is_none() || working(&census.roster, standing.id))
-        });
-        let lost_since = lost_since.count() as i64;
-        let back_since = census.roster.iter().any(|standing| standing.fault.is_some() && working(roster, standing.id));
-        let replaced_since = !same_members(&census.roster, roster)
-            && roster.iter().any(|standing| standing.role == Role::Leaving && standing.fault.is_some());
-        let unswept = |standing: &Standing| {
-            is_unswept(&board.swept, standing)
-                && (standing.admissions > 1 || !board.swept.is_empty())
-                && board.census.stored.contains_key(&standing.id)
+    fn facts(&self, label: &Label, roster: &[Standing], board: &Board) -> Facts {
+        let access = match (self.pool().read_only(), self.pool().check_writable()) {
+            (true, _) => Access::ReadOnly,
+            (false, Ok(())) => Access::Writable,
+            (false, Err(_)) => Access::Stalled,
         };
-        let doubtful =
-            !self.pool().read_only() && (back_since || replaced_since || roster.iter().any(unswept) || board.healing);
+        let opening = self.store.opening();
+        Facts {
+            k: label.code.k(),
+            r: label.code.r(),
+            access,
+            obstacle: opening.obstacle.clone(),
+            may_be_older: opening.doubt.is_some(),
+            disks: disk_facts(label, roster, board),
+            mirrors: self.store.mirrors().health(),
+            segments: self.segment_facts(label, roster, board),
+        }
+    }
 
-        let of_segments = census.least_spare.unwrap_or(r).min(arrivals.least_spare.map_or(r, |spare| spare as i64));
-        let limits = [of_segments - lost_since, r - (out.len() as i64).max(short), mirrors - 1];
-        let incomplete = census.lacking > 0 || arrivals.incomplete > 0 || lost_since > 0;
-        let whole_stripes = short == 0;
-        Condition {
-            can_lose: limits.into_iter().min().unwrap_or(0),
-            lacking: incomplete || doubtful || mirrors <= r || short > 0,
-            mending: census.repairable > 0
-                || (census.code.is_none() && census.lacking > 0 && out.is_empty())
-                || doubtful
-                || (out.is_empty() && whole_stripes && (mirrors <= r || arrivals.incomplete > 0 || lost_since > 0))
-                || (whole_stripes && census.lacking > 0 && census.to_rewrite > 0),
-            out,
+    fn segment_facts(&self, label: &Label, roster: &[Standing], board: &Board) -> health::Segments {
+        let (census, arrivals) = (&board.census, self.store.arrivals());
+        let is_surveyed = census.code.is_some();
+        let working: BTreeSet<_> =
+            roster.iter().filter(|standing| standing.fault.is_none()).map(|standing| standing.id).collect();
+        // Segments yet to come have the pool's code, and a table without any has nothing to lose.
+        let of_table =
+            census.least_spare.or(is_surveyed.then_some(label.code.r() as i64)).filter(|_| board.has_stored_facts);
+        let of_arrivals = arrivals.least_spare.map_or(i64::MAX, |spare| spare as i64);
+        let disk_is_back =
+            census.roster.iter().any(|standing| standing.fault.is_some() && working.contains(&standing.id));
+        let has_all_disks = label.voters().iter().all(|id| working.contains(id));
+        let places_have_changed = has_all_disks && !same_members(&census.roster, roster);
+        health::Segments {
+            least_spare: of_table.map(|spare| spare.min(of_arrivals)),
+            incomplete: census.lacking > 0 || arrivals.incomplete > 0,
+            repair_pending: census.repairable > 0
+                || disk_is_back
+                || places_have_changed
+                || (has_all_disks && arrivals.incomplete > 0),
+            recoding: census.to_rewrite > 0 || (is_surveyed && census.code != Some(label.code)),
+            short_of_room: census.short_of_room,
+            most_suspect: self.store.segments().suspects().most_on(&working),
+            unhealed: board.unhealed,
+            data_lost: !board.damaged.is_empty() || board.unlisted_damage,
         }
     }
 
@@ -244,35 +227,21 @@ impl Volume {
             note: standing.note.clone().or(role.map(String::from)),
         }
     }
+}
 
-    fn advise(&self, health: Health, label: &Label, condition: &Condition, board: &Board) -> Option<String> {
-        let out: Vec<_> = condition.out.iter().filter_map(|standing| Some(label.entry(standing.id)?.name())).collect();
-        let (them, out) = (if out.len() == 1 { "it" } else { "each" }, out.join(", "));
-        let can_write = self.pool().check_writable().is_ok();
-        Some(if health == Health::Failed || (!out.is_empty() && !can_write && !self.pool().read_only()) {
-            format!("bring back {out}; too few disks are left, and everything carries on once they are here")
-        } else if let Some(error) = &board.metadata_damage {
-            format!("part of the metadata is lost ({error}); copy the files out with `pbfs extract`")
-        } else if !board.damaged.is_empty() {
-            "bring back any missing disks; failing that, restore the damaged files from a backup or delete them".into()
-        } else if health == Health::Healthy {
-            return None;
-        } else if self.pool().read_only() {
-            let bring =
-                if out.is_empty() { String::new() } else { format!("bring back {out}, or replace {them}, and ") };
-            format!("{bring}mount the pool for writing to have it repaired")
-        } else if !out.is_empty() {
-            format!(
-                "bring back {out}, or replace {them} with an empty disk, or add a spare; the repair then starts by itself"
-            )
-        } else if health == Health::Repairing {
-            "wait for the repair, and leave the other disks alone until it is done".into()
-        } else if board.census.short_of_room {
-            "free some space on the full disks, or add a disk; the repair then carries on".into()
-        } else if !self.writes_whole_stripes() {
-            "add a disk, or put an empty one in the place of a missing one".into()
-        } else {
-            "run `pbfs repair`, which says what stands in the way".into()
-        })
+fn disk_facts(label: &Label, roster: &[Standing], board: &Board) -> health::Disks {
+    // The survey may be a moment old, or not taken yet. It has allowed for the disks that were out then,
+    // and what has happened since counts against it.
+    let was_out = |id| board.census.roster.iter().any(|then| then.id == id && then.fault.is_some());
+    let holders = || roster.iter().filter(|standing| standing.role != Role::Spare);
+    let counted_on = || holders().filter(|standing| !was_out(standing.id));
+    let active = || roster.iter().filter(|standing| standing.role == Role::Active);
+    let out = active().filter(|standing| standing.fault.is_some());
+    health::Disks {
+        readable: holders().filter(|standing| standing.fault.is_none_or(Fault::readable)).count(),
+        working: active().filter(|standing| standing.fault.is_none()).count(),
+        out: out.filter_map(|standing| Some(label.entry(standing.id)?.name())).collect(),
+        lost_since_survey: counted_on().filter(|standing| standing.fault.is_some()).count(),
+        unchecked: counted_on().filter(|standing| standing.fault.is_none() && !board.is_checked(standing)).count(),
     }
 }

@@ -134,18 +134,13 @@ impl Surveyor<'_> {
     }
 }
 
-impl Census {
-    /// What has to be assumed until the first survey is done.
-    pub fn provisional(may_lack_shards: bool) -> Self {
-        Self { lacking: may_lack_shards.into(), least_spare: may_lack_shards.then_some(0), ..Self::default() }
-    }
-}
-
 impl Volume {
-    /// Brings the status up to date without any background thread.
+    /// Brings the status of a pool that takes no writes up to date, without any background thread.
     pub fn survey(&self) -> Result<()> {
-        self.survey_within(Duration::MAX)?;
-        self.list_damage(&mut self.work.lock()).map(drop)
+        let mut work = self.work.lock();
+        self.take_census(&mut work, Duration::MAX)?;
+        self.look_at_disks(&mut work, Duration::MAX)?;
+        self.list_damage(&mut work).map(drop)
     }
 
     pub(super) fn survey_within(&self, time: Duration) -> Result<()> {

@@ -1,29 +1,41 @@
-//! Compares the files on a disk with the segment table, after a mount and whenever a disk comes
-//! back: shards that are gone get rebuilt, and files that nothing needs get deleted.
+//! Compares the files on a disk with the segment table, after a mount and whenever a disk comes back.
+//! Until that has found all its shards, the disk does not count towards the pool's redundancy.
+//!
+//! On a pool that takes writes, shards that are gone get rebuilt, files that this history is known to
+//! have dropped get deleted, and all others are kept.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::Volume;
 use super::work::Work;
-use crate::error::Result;
-use crate::meta::Txn;
-use crate::pool::{DiskId, Member, Role, Standing};
+use crate::clock::Instant;
+use crate::error::{Error, Result};
+use crate::meta::{Txn, View};
+use crate::pool::{DiskId, Member, Standing};
+use crate::safeguard::Safeguard;
 use crate::segment::{Segment, SegmentId, ShardName, Shelf};
 
 #[derive(Default)]
 pub(super) struct Sweeps {
     current: Option<Sweep>,
-    /// The mirrors when the other disks were last looked at for stale copies.
-    mirrors: Vec<DiskId>,
-    /// Whether the next sweep is to take in every disk.
-    again: bool,
+    /// Each disk's count of admissions when it was last swept.
+    swept: BTreeMap<DiskId, u64>,
     /// Whether files were spared only because their segments lack shards.
     spared: bool,
+    /// Whether a sweep has started since the mount.
+    started: bool,
 }
 
 impl Sweeps {
     pub fn all_again(&mut self) {
-        (self.again, self.current) = (true, None);
+        self.swept.clear();
+        self.current = None;
+    }
+
+    /// Has the disks that are not in `checked` swept again.
+    pub fn retry(&mut self, checked: &BTreeMap<DiskId, u64>) {
+        self.swept.retain(|id, admissions| checked.get(id) == Some(admissions));
     }
 
     /// A repair, or a disk that is back, may make the files that were spared needless.
@@ -35,8 +47,12 @@ impl Sweeps {
 }
 
 struct Sweep {
+    /// Whether it changes anything, or only looks.
+    mends: bool,
     /// Each with its count of admissions when the sweep began.
     members: Vec<(Member, u64)>,
+    /// The disks that could not be listed, or that lack shards which the table still names.
+    doubted: BTreeSet<DiskId>,
     /// The shelves still to do that some disk has.
     shelves: BTreeSet<Shelf>,
     /// The rows still to do.
@@ -45,122 +61,217 @@ struct Sweep {
     until: SegmentId,
 }
 
-/// The files of listed segments that are not where the table says.
+/// What the disks have on one shelf.
+#[derive(Default)]
+struct Listing {
+    /// Those that could be listed. Nothing follows from what was not seen.
+    disks: BTreeSet<DiskId>,
+    /// Each segment's files, by disk and node.
+    files: BTreeMap<SegmentId, Vec<(DiskId, usize)>>,
+}
+
+impl Listing {
+    fn files_of(&self, id: SegmentId) -> &[(DiskId, usize)] {
+        self.files.get(&id).map_or(&[], Vec::as_slice)
+    }
+
+    /// The nodes whose files are not on the disks that the row names.
+    fn gone(&self, row: &Segment) -> Vec<usize> {
+        let is_gone = |&node: &usize| {
+            let disk = row.shards[node].disk;
+            self.disks.contains(&disk) && !self.files_of(row.id).contains(&(disk, node))
+        };
+        (0..row.shards.len()).filter(is_gone).collect()
+    }
+}
+
+/// The files that are not where the table says.
 #[derive(Default)]
 struct Strays {
     needless: Vec<(DiskId, ShardName)>,
+    unexplained: Vec<(DiskId, ShardName)>,
     spared: bool,
 }
 
-/// Whether the disk has been taken in since it was last swept.
-pub(super) fn is_unswept(swept: &BTreeMap<DiskId, u64>, standing: &Standing) -> bool {
-    standing.fault.is_none() && standing.role != Role::Leaving && swept.get(&standing.id) != Some(&standing.admissions)
+fn rows_of(view: &View<'_>, shelf: Shelf) -> Result<Vec<Segment>> {
+    let in_shelf = |row: &Result<Segment>| row.as_ref().map_or(true, |segment| segment.id <= shelf.last());
+    view.segments(shelf.first())?.take_while(in_shelf).collect()
 }
 
 impl Volume {
+    /// Looks at all disks, without changing anything, for as long as `time` allows.
+    pub(super) fn look_at_disks(&self, work: &mut Work, time: Duration) -> Result<()> {
+        let began = Instant::now();
+        let mut sweep = self.start_sweep(work, &self.pool().roster(), false);
+        while began.elapsed() < time && self.continue_sweep(work, &mut sweep)? {}
+        Ok(())
+    }
+
     pub(super) fn sweep_step(&self, work: &mut Work) -> Result<bool> {
-        let Some(mut sweep) = work.sweeps.current.take() else {
-            work.sweeps.current = self.start_sweep(work)?;
-            return Ok(work.sweeps.current.is_some() || self.remove_stale_copies(work)?);
+        let mends = !self.pool().read_only();
+        if let Some(mut sweep) = work.sweeps.current.take() {
+            if self.continue_sweep(work, &mut sweep)? {
+                work.sweeps.current = Some(sweep);
+            } else {
+                work.sweeps.swept.extend(sweep.members.iter().map(|(member, admissions)| (member.id(), *admissions)));
+            }
+            return Ok(true);
+        }
+        let is_due = |sweeps: &Sweeps, standing: &Standing| {
+            standing.fault.is_none() && sweeps.swept.get(&standing.id) != Some(&standing.admissions)
         };
+        let mut due = self.pool().roster();
+        if !due.iter().any(|standing| is_due(&work.sweeps, standing)) {
+            return Ok(false);
+        }
+        work.sweeps.note_new_shards();
+        due.retain(|standing| is_due(&work.sweeps, standing));
+        // The segment that the journal brought back may have shards from before the crash, which
+        // can be told from its own only once it is sealed.
+        if mends && !work.sweeps.started && !self.store.room().tight {
+            self.store.checkpoint()?;
+        }
+        self.store.sync()?;
+        work.sweeps.started = true;
+        work.sweeps.current = Some(self.start_sweep(work, &due, mends));
+        Ok(true)
+    }
+
+    fn start_sweep(&self, work: &mut Work, due: &[Standing], mends: bool) -> Sweep {
+        let segments = self.store.segments();
+        let members = due.iter().filter_map(|standing| Some((self.pool().member(standing.id)?, standing.admissions)));
+        let mut sweep = Sweep {
+            mends,
+            members: members.collect(),
+            doubted: BTreeSet::new(),
+            shelves: BTreeSet::new(),
+            from: SegmentId::MIN,
+            until: segments.first_unrecorded(),
+        };
+        self.kept.retain_disks(|id| due.iter().all(|standing| standing.id != id));
+        for (member, _) in sweep.members.clone() {
+            match segments.shelves(&member) {
+                Ok(shelves) => sweep.shelves.extend(shelves),
+                Err(error) => self.note_unlisted(work, &mut sweep, member.id(), error),
+            }
+        }
+        sweep
+    }
+
+    fn note_unlisted(&self, work: &mut Work, sweep: &mut Sweep, disk: DiskId, error: Error) {
+        work.note_failure(error.context("cannot list the shards"));
+        sweep.doubted.insert(disk);
+    }
+
+    /// Does one shelf; false once there is none left, when the result has been published.
+    fn continue_sweep(&self, work: &mut Work, sweep: &mut Sweep) -> Result<bool> {
         let next_row = self.store.view()?.segments(sweep.from)?.next().transpose()?.map(|segment| segment.id);
         sweep.shelves.extend(next_row.filter(|&id| id < sweep.until).map(Shelf::of));
         let Some(shelf) = sweep.shelves.pop_first() else {
             self.store.sync()?;
-            self.board.lock().swept.extend(sweep.members.iter().map(|(member, admissions)| (member.id(), *admissions)));
-            work.sweeps.mirrors.clear();
-            return Ok(true);
+            let passed = sweep.members.iter().filter(|(member, _)| !sweep.doubted.contains(&member.id()));
+            self.board.lock().checked.extend(passed.map(|(member, admissions)| (member.id(), *admissions)));
+            return Ok(false);
         };
-        self.sweep_shelf(work, &mut sweep, shelf)?;
+        let listing = self.list_shelf(work, sweep, shelf);
+        let strays = if sweep.mends {
+            self.mend_shelf(work, sweep, shelf, &listing)?
+        } else {
+            self.judge_shelf(sweep, shelf, &listing)?
+        };
+        work.sweeps.spared |= strays.spared;
+        if !strays.unexplained.is_empty() {
+            // One of them may have lost its row only a moment ago.
+            self.store.sync()?;
+        }
+        for (member, _) in &sweep.members {
+            let own = strays.unexplained.iter().filter(|(disk, _)| *disk == member.id());
+            self.keep(member, own.map(|(_, name)| *name).collect())?;
+        }
+        if sweep.mends && !strays.needless.is_empty() {
+            self.store.commit_and_delete_shards(strays.needless)?;
+            sweep.members.iter().for_each(|(member, _)| _ = self.store.segments().tidy_shelf(member, shelf).wait());
+        }
         sweep.from = shelf.last().next();
-        work.sweeps.current = Some(sweep);
         Ok(true)
     }
 
-    fn start_sweep(&self, work: &mut Work) -> Result<Option<Sweep>> {
-        let swept = self.board.lock().swept.clone();
-        if self.pool().roster().iter().any(|standing| is_unswept(&swept, standing)) {
-            work.sweeps.note_new_shards();
-        }
-        let again = work.sweeps.again;
-        let due = |standing: &Standing| is_unswept(&if again { BTreeMap::new() } else { swept.clone() }, standing);
-        let members = self
-            .pool()
-            .roster()
-            .into_iter()
-            .filter(due)
-            .filter_map(|standing| Some((self.pool().member(standing.id)?, standing.admissions)));
-        let members: Vec<_> = members.collect();
-        if members.is_empty() {
-            return Ok(None);
-        }
-        // The segment that the journal brought back may have shards from before the crash, which
-        // can be told from its own only once it is sealed.
-        if swept.is_empty() && !self.store.room().tight {
-            self.store.checkpoint()?;
-        }
-        self.store.sync()?;
-        let segments = self.store.segments();
-        let until = segments.first_unrecorded();
-        let shelves = members.iter().flat_map(|(member, _)| segments.shelves(member).unwrap_or_default()).collect();
-        work.sweeps.again = false;
-        Ok(Some(Sweep { members, shelves, from: SegmentId::MIN, until }))
-    }
-
-    fn sweep_shelf(&self, work: &mut Work, sweep: &mut Sweep, shelf: Shelf) -> Result<()> {
-        let segments = self.store.segments();
-        // A disk whose shelf cannot be listed is passed over: nothing follows from what was not seen.
-        let listed = sweep.members.iter().filter_map(|(member, _)| {
-            let names =
-                segments.tidy_shelf(member, shelf).inspect_err(|error| log::warn!("cannot list shards: {error}"));
-            Some((member.id(), names.ok()?))
-        });
-        let (mut disks, mut files) = (BTreeSet::new(), BTreeMap::<SegmentId, Vec<(DiskId, usize)>>::new());
-        for (disk, names) in listed {
-            disks.insert(disk);
-            names.iter().for_each(|name| files.entry(name.segment).or_default().push((disk, name.node)));
-        }
-
-        let mut txn = self.store.begin_upkeep()?;
-        let in_shelf = |row: &Result<Segment>| row.as_ref().map_or(true, |segment| segment.id <= shelf.last());
-        let rows = txn.segments(shelf.first())?.take_while(in_shelf).collect::<Result<Vec<_>>>()?;
-        let mut strays = Strays::default();
-        for row in rows {
-            let found = files.remove(&row.id).unwrap_or_default();
-            if row.id < sweep.until && self.reconcile(&mut txn, &row, &disks, &found, &mut strays)? {
-                work.outdate_survey();
-                self.board.lock().census.lacking += 1;
+    fn list_shelf(&self, work: &mut Work, sweep: &mut Sweep, shelf: Shelf) -> Listing {
+        let (segments, mends, mut listing) = (self.store.segments(), sweep.mends, Listing::default());
+        let start = |(member, _): &(Member, u64)| {
+            (
+                member.clone(),
+                if mends { segments.tidy_shelf(member, shelf) } else { segments.list_shelf(member, shelf) },
+            )
+        };
+        for (member, names) in sweep.members.iter().map(start).collect::<Vec<_>>() {
+            match names.wait() {
+                Ok(names) => {
+                    listing.disks.insert(member.id());
+                    for name in names {
+                        listing.files.entry(name.segment).or_default().push((member.id(), name.node));
+                    }
+                }
+                Err(error) => self.note_unlisted(work, sweep, member.id(), member.blame(error)),
             }
         }
-        let Strays { mut needless, spared } = strays;
-        work.sweeps.spared |= spared;
-        for (segment, found) in files.into_iter().filter(|(id, _)| !segments.holds(*id)) {
-            needless.extend(found.into_iter().map(|(disk, node)| (disk, ShardName { segment, node })));
+        listing
+    }
+
+    /// Stops counting on the disks that lack these shards.
+    fn distrust(&self, row: &Segment, gone: &[usize]) {
+        gone.iter().for_each(|&node| _ = self.board.lock().checked.remove(&row.shards[node].disk));
+    }
+
+    fn judge_shelf(&self, sweep: &mut Sweep, shelf: Shelf, listing: &Listing) -> Result<Strays> {
+        let (view, mut strays) = (self.store.view()?, Strays::default());
+        let rows = rows_of(&view, shelf)?;
+        for row in &rows {
+            let gone = listing.gone(row);
+            if !gone.is_empty() && row.id < sweep.until && view.in_use(row.id)? {
+                self.distrust(row, &gone);
+                sweep.doubted.extend(gone.iter().map(|&node| row.shards[node].disk));
+            }
         }
-        txn.commit()?;
-        if !needless.is_empty() {
-            self.store.sync()?;
-            segments.barrier().wait();
-            segments.delete_shards(needless);
-            sweep.members.iter().for_each(|(member, _)| _ = segments.tidy_shelf(member, shelf));
+        self.sort_rowless(&view, &rows, listing, &mut strays)?;
+        Ok(strays)
+    }
+
+    fn mend_shelf(&self, work: &mut Work, sweep: &Sweep, shelf: Shelf, listing: &Listing) -> Result<Strays> {
+        let (mut txn, mut strays) = (self.store.begin_upkeep()?, Strays::default());
+        let rows = rows_of(&txn, shelf)?;
+        for row in rows.iter().filter(|row| row.id < sweep.until) {
+            let mended = self.reconcile(&txn, row, listing, &mut strays)?;
+            if mended != *row {
+                txn.put_segment(&mended);
+                // The survey comes before the sweep's next step, and so before the disk counts again.
+                work.outdate_survey();
+                work.repairs.clear();
+            }
+        }
+        self.sort_rowless(&txn, &rows, listing, &mut strays)?;
+        txn.commit().map(|()| strays)
+    }
+
+    /// Adds the files of the segments that have no row to `strays`.
+    fn sort_rowless(&self, view: &View<'_>, rows: &[Segment], listing: &Listing, strays: &mut Strays) -> Result<()> {
+        for (&segment, files) in &listing.files {
+            if rows.binary_search_by_key(&segment, |row| row.id).is_ok() || self.store.segments().holds(segment) {
+                continue;
+            }
+            let was_freed = view.has_passed(segment)? || !Safeguard::KeepUnexplained.is_on();
+            let list = if was_freed { &mut strays.needless } else { &mut strays.unexplained };
+            list.extend(files.iter().map(|&(disk, node)| (disk, ShardName { segment, node })));
         }
         Ok(())
     }
 
-    /// Brings a row into line with the files `found` on `disks`; true if it changed.
-    fn reconcile(
-        &self,
-        txn: &mut Txn<'_>,
-        old: &Segment,
-        disks: &BTreeSet<DiskId>,
-        found: &[(DiskId, usize)],
-        strays: &mut Strays,
-    ) -> Result<bool> {
+    /// The row as the files on the disks make it.
+    fn reconcile(&self, txn: &Txn<'_>, old: &Segment, listing: &Listing, strays: &mut Strays) -> Result<Segment> {
         let (segments, mut row) = (self.store.segments(), old.clone());
-        let gone =
-            |&node: &usize| disks.contains(&old.shards[node].disk) && !found.contains(&(old.shards[node].disk, node));
-        let (gone, absent): (Vec<_>, _) = ((0..old.shards.len()).filter(gone).collect(), segments.absent(old));
+        let (gone, absent) = (listing.gone(old), segments.absent(old));
         let rebuildable = gone.len() + absent.len() <= old.layout.code.r();
+        self.distrust(old, &gone);
         for &node in &gone {
             self.pool().member(old.shards[node].disk).inspect(Member::count_damage);
             // With too few left to rebuild from, the row had better remember where they were.
@@ -170,33 +281,20 @@ impl Volume {
                 segments.suspect(old, node);
             }
         }
-        for &(disk, node) in
-            found.iter().filter(|&&(disk, node)| old.shards.get(node).is_none_or(|shard| shard.disk != disk))
-        {
-            // A crash may have torn such a file, so it counts as a shard only when nothing else will do.
+        let is_stray = |&&(disk, node): &&(DiskId, usize)| old.shards.get(node).is_none_or(|shard| shard.disk != disk);
+        for &(disk, node) in listing.files_of(old.id).iter().filter(is_stray) {
             let vacant = row.shards.get(node).is_some_and(|shard| shard.disk == DiskId::NONE);
+            let is_damaged = !txn.damage(old.id)?.is_empty() || !segments.suspects().of(old.id).is_empty();
+            // A crash may have torn such a file, so it counts as a shard only when nothing else will do.
             if vacant && !rebuildable && !row.disks().contains(&disk) {
                 row.shards[node].disk = disk;
-                segments.suspect(old, node);
-            } else if !absent.contains(&node) && !gone.contains(&node) && txn.damage(old.id)?.is_empty() {
+                segments.suspect(&row, node);
+            } else if !absent.contains(&node) && !gone.contains(&node) && !is_damaged {
                 strays.needless.push((disk, ShardName { segment: old.id, node }));
             } else {
                 strays.spared = true;
             }
         }
-        if row != *old {
-            txn.put_segment(&row);
-        }
-        Ok(row != *old)
-    }
-
-    /// Deletes the metadata on disks that are mirrors no longer.
-    fn remove_stale_copies(&self, work: &mut Work) -> Result<bool> {
-        let label = self.pool().label();
-        if work.sweeps.mirrors == label.mirrors || label.mirrors.len() <= label.code.r() {
-            return Ok(false);
-        }
-        work.sweeps.mirrors.clone_from(&label.mirrors);
-        self.pool().active().iter().try_for_each(|member| self.store.mirrors().remove_copy(member)).map(|()| true)
+        Ok(row)
     }
 }

@@ -69,7 +69,8 @@ impl Volume {
             self.pool().probe();
             self.check_open()?;
         }
-        self.work.lock().retry();
+        self.store.retry_mirrors();
+        self.retry(&mut self.work.lock());
         self.finish(Urgency::Repair)
     }
 
@@ -77,7 +78,9 @@ impl Volume {
     fn finish(&self, urgency: Urgency) -> Result<()> {
         loop {
             self.pool().check_writable()?;
-            self.store.mirrors().tend()?;
+            while self.store.tend_mirrors()? {
+                self.check_open()?;
+            }
             self.store.sync()?;
             self.work.lock().listing.look_again();
             if !self.work_step(urgency)? {
@@ -100,19 +103,29 @@ impl Volume {
             log::info!("{} is no disk of this pool, so there is nothing to remove", show(path));
             return Ok(());
         }
+        let turn = self.reshaping.lock();
         let (id, label) = (self.member_named(path)?, self.pool().label());
         if label.entry(id).is_some_and(|entry| entry.role == Role::Active) {
             self.check_fit(label.code, Some(id))?;
         }
         self.pool().retire(id)?;
+        drop(turn);
         self.see_off(id, path)
     }
 
     fn replace(&self, old: &Path, new: &Path) -> Result<()> {
-        let label = self.pool().label();
+        match self.start_replacing(old, new)? {
+            Some(id) => self.see_off(id, old),
+            None => self.finish(Urgency::Reshape),
+        }
+    }
+
+    /// Returns the member that is to leave, or `None` if `new` has taken its place already.
+    fn start_replacing(&self, old: &Path, new: &Path) -> Result<Option<DiskId>> {
+        let (_turn, label) = (self.reshaping.lock(), self.pool().label());
         let active = |id| label.entry(id).is_some_and(|entry| entry.role == Role::Active);
         let id = match (self.pool().find(old), self.pool().find(new)) {
-            (None, Some(_)) if self.pool().is_vacant(old)? != Some(false) => return self.finish(Urgency::Reshape),
+            (None, Some(_)) if self.pool().is_vacant(old)? != Some(false) => return Ok(None),
             (Some(id), Some(other)) if id != other && active(id) && active(other) => {
                 return Err(Error::refused(format!(
                     "{} is a member already; give an empty directory or a spare, or use `pbfs remove`",
@@ -120,11 +133,10 @@ impl Volume {
                 )));
             }
             // The new disk is at the old one's path, and has been taken in by itself.
-            (Some(id), _) if old == new && self.pool().member(id).is_some() => return self.finish(Urgency::Reshape),
+            (Some(id), _) if old == new && self.pool().member(id).is_some() => return Ok(None),
             _ => self.member_named(old)?,
         };
-        self.pool().replace(id, new)?;
-        self.see_off(id, old)
+        self.pool().replace(id, new).map(|()| Some(id))
     }
 
     /// Waits for a leaving member to be drained and dropped.
@@ -137,13 +149,15 @@ impl Volume {
     }
 
     fn recode(&self, code: Params) -> Result<()> {
+        let turn = self.reshaping.lock();
         if code != self.pool().label().code {
             self.check_fit(code, None)?;
             self.pool().set_code(code)?;
         }
+        drop(turn);
         // The open segment still has the old code.
         self.store.checkpoint()?;
-        self.work.lock().retry();
+        self.retry(&mut self.work.lock());
         self.tend_members(true)?;
         self.finish(Urgency::Reshape)?;
         if self.board.lock().census.outdated == 0 {

@@ -2,19 +2,25 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::clean::Cleaner;
+use super::kept::Kept;
 use super::pace::Pace;
+use super::report::Health;
 use super::status::Board;
-use super::survey::Census;
 use super::threads::Threads;
 use super::work::Work;
+use crate::clock::Instant;
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::meta::Store;
 use crate::pool::Pool;
+
+/// A pool that was at rest counts as whole without being checked, so opening spends less time on that.
+const CHECK_AT_REST: Duration = Duration::from_millis(200);
 
 /// Dropping it without [`close`](Self::close) writes nothing, like a crash.
 pub struct Volume {
@@ -22,7 +28,10 @@ pub struct Volume {
     pub(super) store: Arc<Store>,
     /// Held by whoever does a step of repair, scrub or reshaping.
     pub(super) work: Mutex<Work>,
+    /// Held from checking an operator's change of members or code until it is made. Taken before `work`.
+    pub(super) reshaping: Mutex<()>,
     pub(super) cleaner: Mutex<Cleaner>,
+    pub(super) kept: Kept,
     /// What `status` reads. Never held across I/O.
     pub(super) board: Mutex<Board>,
     pub(super) repair_pace: Pace,
@@ -39,7 +48,9 @@ impl Volume {
             fs: Arc::new(Fs::open(store.clone())?),
             store,
             work: Mutex::default(),
+            reshaping: Mutex::default(),
             cleaner: Mutex::default(),
+            kept: Kept::default(),
             board: Mutex::default(),
             repair_pace: Pace::default(),
             scrub_pace: Pace::default(),
@@ -48,10 +59,35 @@ impl Volume {
         });
         let weak = Arc::downgrade(&volume);
         volume.store.on_pressure(Box::new(move || weak.upgrade().is_some_and(|volume| volume.relieve())));
-        let census = Census::provisional(volume.store.view()?.may_lack_shards()?);
-        volume.board.lock().post(census);
-        volume.resume_scrub(&mut volume.work.lock())?;
+        // The files that can be read must not be withheld because a record of upkeep cannot.
+        if let Err(error) = volume.take_stock() {
+            log::warn!("cannot check the pool: {error}");
+        }
         Ok(volume)
+    }
+
+    /// Picks up what earlier mounts have found, and checks as much of the pool as a moment allows, so that
+    /// a small pool's status is exact at once.
+    fn take_stock(&self) -> Result<()> {
+        let (began, mut work, at_rest) = (Instant::now(), self.work.lock(), &self.store.opening().at_rest);
+        self.resume_scrub(&mut work)?;
+        self.load_suspects(&mut work)?;
+        let has_damage = self.store.view()?.damaged_segments()?.next().is_some();
+        let (roster, mut board) = (self.pool().roster(), self.board.lock());
+        board.unlisted_damage = has_damage;
+        board.has_stored_facts = true;
+        board.census.least_spare = (!at_rest.is_empty()).then(|| self.pool().label().code.r() as i64);
+        let unchanged = roster.iter().filter(|standing| at_rest.contains(&standing.id));
+        board.checked.extend(unchanged.map(|standing| (standing.id, standing.admissions)));
+        drop(board);
+
+        let all_at_rest = roster.iter().all(|standing| at_rest.contains(&standing.id));
+        let time = self.pool().options().check_at_open.min(if all_at_rest { CHECK_AT_REST } else { Duration::MAX });
+        if !time.is_zero() {
+            self.take_census(&mut work, time)?;
+            self.look_at_disks(&mut work, time.saturating_sub(began.elapsed()))?;
+        }
+        Ok(())
     }
 
     pub fn fs(&self) -> &Arc<Fs> {
@@ -68,17 +104,16 @@ impl Volume {
         scrub.inspect(|&rate| self.scrub_pace.limit(rate));
     }
 
-    /// Looks after the members and the mirrors; true if it is waiting for the disks to settle.
+    /// Takes back or replaces lost members; true if it is waiting for the disks to settle.
     pub(super) fn tend_members(&self, hurry: bool) -> Result<bool> {
-        let settling = self.pool().rejoin(hurry)?;
+        let settling = self.pool().rejoin(hurry, &|member, label| self.store.lacks_writes_of(member, label))?;
+        Ok(settling || self.pool().has_just_lost_a_disk())
+    }
+
+    /// One step of looking after the mirrors; true if there may be more.
+    pub(super) fn tend_mirrors(&self) -> Result<bool> {
         // The next disk may be in the middle of the same `rm -rf`, which new files would make fail.
-        if self.pool().has_just_lost_a_disk() {
-            return Ok(true);
-        }
-        if self.pool().check_writable().is_ok() {
-            self.store.mirrors().tend()?;
-        }
-        Ok(settling)
+        if self.pool().has_just_lost_a_disk() { Ok(false) } else { self.store.tend_mirrors() }
     }
 
     /// One round of all background work, on the caller's thread; true while there is more to do.
@@ -86,9 +121,10 @@ impl Volume {
     pub fn step(&self) -> Result<bool> {
         self.pool().probe();
         let settling = self.tend_members(false)?;
+        let copied = self.tend_mirrors()?;
         let worked = self.work_step(super::work::Urgency::Scrub)?;
         let cleaned = self.pool().check_writable().is_ok() && (self.clean_step(true)? || self.reclaim_now()?);
-        Ok(settling || worked || cleaned)
+        Ok(settling || copied || worked || cleaned)
     }
 
     /// What a pool does once when it falls idle: it seals, shrinks its files and frees memory.
@@ -101,6 +137,10 @@ impl Volume {
         }
         self.store.mirrors().trim();
         self.pool().release_reserves(self.stray_reserves.swap(false, Relaxed));
+        // A label that full disks refuse would hold up the deletions too.
+        if !self.store.room().tight {
+            self.store.record_rest(|| self.status().health == Health::Healthy)?;
+        }
         Ok(())
     }
 
@@ -109,7 +149,12 @@ impl Volume {
     pub fn close(&self) -> Result<()> {
         self.hurry();
         self.threads.stop_workers();
-        let _no_tasks = self.work.lock();
+        let mut work = self.work.lock();
+        if self.pool().check_writable().is_ok()
+            && let Err(error) = self.store_suspects(&mut work)
+        {
+            log::warn!("cannot record the damage that reads have found: {error}");
+        }
         let committed = self.store.sync();
         if committed.is_ok()
             && self.pool().check_writable().is_ok()

@@ -6,15 +6,16 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::Volume;
-use super::check::Suspects;
 use super::damage::Listing;
 use super::pace::Demand;
 use super::rebalance::Rebalance;
 use super::report::ActivityKind;
 use super::scrub::Scrub;
+use super::suspects::StoredSuspects;
 use super::sweep::Sweeps;
 use crate::clock::Instant;
 use crate::error::{Error, Result};
+use crate::meta::Shortfall;
 use crate::pool::{Role, Standing};
 use crate::segment::SegmentId;
 
@@ -44,7 +45,7 @@ pub(super) struct Work {
     /// The last such failure that may pass, and when it was.
     pub failure: Option<(Error, Instant)>,
     pub demand: Option<[Demand; 2]>,
-    pub suspects: Suspects,
+    pub suspects: StoredSuspects,
     pub sweeps: Sweeps,
     pub listing: Listing,
     pub rebalance: Rebalance,
@@ -64,8 +65,7 @@ impl Work {
         self.rewrites.clear();
     }
 
-    /// Gives everything that failed another try.
-    pub fn retry(&mut self) {
+    fn forget_failures(&mut self) {
         (self.survey, self.failure) = (None, None);
         self.stuck.clear();
         self.repairs.clear();
@@ -81,6 +81,12 @@ impl Work {
             }
             self.failure = Some((error, Instant::now()));
         }
+    }
+
+    /// For a failure that concerns no one segment.
+    pub fn note_failure(&mut self, error: Error) {
+        log::warn!("{error}");
+        self.failure = Some((error, Instant::now()));
     }
 }
 
@@ -101,6 +107,12 @@ impl Volume {
         worked
     }
 
+    /// Gives everything that failed another try.
+    pub(super) fn retry(&self, work: &mut Work) {
+        work.forget_failures();
+        work.sweeps.retry(&self.board.lock().checked);
+    }
+
     pub(super) fn check_open(&self) -> Result<()> {
         if self.threads.stopping() {
             return Err(Error::new(libc::ECANCELED, "the pool is being unmounted; the work goes on at the next mount"));
@@ -115,9 +127,16 @@ impl Volume {
         }
         if self.pool().check_writable().is_err() {
             self.board.lock().finish_all();
-            return self.list_damage(work);
+            return Ok((self.pool().read_only() && self.sweep_step(work)?) || self.list_damage(work)?);
+        }
+        // A sweep is quick, and until it is done nobody knows how much a disk that has come back is worth.
+        if self.has_unchecked_disk() && self.sweep_step(work)? {
+            return Ok(true);
         }
         if self.repair_step(work)? || self.sweep_step(work)? || self.check_step(work)? || self.dismiss_drained()? {
+            return Ok(true);
+        }
+        if self.kept_step(work)? {
             return Ok(true);
         }
         self.board.lock().finish(&[ActivityKind::Repair, ActivityKind::Drain]);
@@ -133,8 +152,10 @@ impl Volume {
     fn wants_survey(&self, work: &mut Work) -> bool {
         let (roster, code, board) = (self.pool().roster(), self.pool().label().code, self.board.lock());
         let changed = !same_members(&board.census.roster, &roster) || board.census.code != Some(code);
+        let short_of_room = board.census.short_of_room;
+        drop(board);
         if changed || work.failure.as_ref().is_some_and(|(_, at)| at.elapsed() >= RETRY_FAILED) {
-            work.retry();
+            self.retry(work);
         }
         if !work.repairs.is_empty() {
             return false;
@@ -143,7 +164,23 @@ impl Volume {
         // Writes to a degraded pool bring a stream of incomplete segments; surveys keep to a tenth of the time.
         let all_here = roster.iter().all(|standing| standing.role != Role::Active || standing.fault.is_none());
         let arrivals = self.store.arrivals().incomplete > 0 && (all_here || ended.elapsed() >= 10 * took);
-        arrivals || (board.census.short_of_room && ended.elapsed() >= RECHECK_ROOM.max(10 * took))
+        arrivals || (short_of_room && ended.elapsed() >= RECHECK_ROOM.max(10 * took))
+    }
+
+    fn has_unchecked_disk(&self) -> bool {
+        let (roster, board) = (self.pool().roster(), self.board.lock());
+        roster.iter().any(|standing| standing.fault.is_none() && !board.is_checked(standing))
+    }
+
+    /// Deletes files that were kept, once their time is up or a repair needs their space.
+    fn kept_step(&self, work: &mut Work) -> Result<bool> {
+        let mirror_needs_room = self.store.mirrors().health().shortfall == Some(Shortfall::NoRoom);
+        let repair_needs_room = self.board.lock().census.short_of_room;
+        if (mirror_needs_room || repair_needs_room) && self.give_up_kept()? {
+            work.outdate_survey();
+            return Ok(true);
+        }
+        self.expire_kept()
     }
 
     /// Drops a leaving member that no segment needs any more.
@@ -158,7 +195,9 @@ impl Volume {
         drop(board);
         self.store.sync()?;
         self.store.segments().barrier().wait();
-        self.pool().dismiss(id).map(|()| true)
+        self.pool().dismiss(id)?;
+        self.kept.retain_disks(|disk| disk != id);
+        Ok(true)
     }
 
     /// Moves one segment's data into new segments, which get the pool's code and working disks.

@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use parking_lot::RwLockWriteGuard;
 
+use super::deletion::last_sealed_row;
 use super::keys::{Key, Value};
 use super::table::{lacking_key, lacks_shards, segment_key};
 use super::{State, Store, journal};
 use crate::clock::Instant;
 use crate::error::Result;
+use crate::pool::DiskId;
 use crate::segment::{SegmentId, Tail};
 
 /// Leaves time to have a change durable within five seconds.
@@ -106,9 +108,25 @@ impl Store {
         let mut rows: Vec<_> =
             sealed.iter().map(|segment| (segment_key(segment.id), Value::from(segment.encode()))).collect();
         rows.extend(sealed.iter().any(|segment| lacks_shards(segment)).then(|| (lacking_key(), Value::new())));
+        let by_epoch = sealed.chunk_by(|a, b| a.id.epoch() == b.id.epoch());
+        rows.extend(by_epoch.filter_map(|segments| Some(last_sealed_row(segments.last()?.id))));
         rows.iter().for_each(|(key, row)| state.active.set(key.clone(), Some(row.clone())));
-        self.recorded.lock().note(&sealed);
+        self.recorded.lock().note(&sealed, self.pool.label().code);
+        for segment in &sealed {
+            let written = segment.disks().iter().filter(|&&disk| disk != DiskId::NONE).count();
+            assert!(
+                written >= segment.layout.code.k(),
+                "rule A: segment {} is recorded with too few shards",
+                segment.id
+            );
+        }
         Ok(rows)
+    }
+
+    /// Whatever a commit points into has to be sealed, but for the open segment that it carries in the journal.
+    fn assert_sealed(&self, sealed_below: SegmentId) {
+        let in_memory = self.segments.unsealed().into_iter().find(|&id| id < sealed_below);
+        assert_eq!(in_memory, None, "rule A: a commit points into a segment that is not on the disks");
     }
 
     /// Puts the keys of a commit that failed back in line.
@@ -137,6 +155,7 @@ impl Store {
                 dirty.insert(key);
             }
             tail.as_ref().inspect(|tail| journal::put_tail(&mut record, tail));
+            self.assert_sealed(sealed_below);
             self.mirrors.append(&record)
         });
         if appended == Ok(true) {
@@ -155,6 +174,7 @@ impl Store {
         drop(state);
 
         let written = self.seal_for(sealed_below).and_then(|rows| {
+            self.assert_sealed(sealed_below);
             dirty.extend(rows.iter().map(|(key, _)| key.clone()));
             let changes = frozen.entries.iter().map(|(key, value)| (key, value.as_ref()));
             self.tree.apply(changes.chain(rows.iter().map(|(key, row)| (key, Some(row)))))
@@ -188,19 +208,5 @@ impl Store {
         self.tree.compact()?;
         drop(no_views);
         self.tree.publish()
-    }
-
-    /// Reads every record of the tree, which fails if a page in use is lost on all mirrors.
-    pub fn walk_tree(&self) -> Result<()> {
-        let mut from = Some(Key::from(&[][..]));
-        while let Some(key) = from {
-            from = self
-                .view()?
-                .scan(&key, 0)?
-                .take(4096)
-                .enumerate()
-                .try_fold(None, |_, (index, record)| record.map(|(key, _)| (index == 4095).then_some(key)))?;
-        }
-        Ok(())
     }
 }

@@ -1,12 +1,14 @@
 //! Owns the metadata: one ordered table of keys, changed in memory by transactions, made durable
-//! by the journal, and folded into a B-tree that is mirrored on r + 1 disks. It keeps the extents
+//! by the journal, and folded into a B-tree that is mirrored on at least r + 1 disks. It keeps the extents
 //! and the segment table itself; the records of inodes and directories are `fs`'s.
 
 mod admit;
 mod backend;
 mod commit;
 mod damage;
+mod deletion;
 mod extents;
+mod history;
 mod journal;
 mod keys;
 mod mirror;
@@ -24,10 +26,11 @@ use parking_lot::{Mutex, RwLock};
 
 pub use admit::{CLEANER_RESERVE, Need};
 pub use extents::Extent;
+pub use history::{Obstacle, ObstacleKind, Opening};
 #[cfg(test)]
 pub use keys::Value;
 pub use keys::{Ino, Key, Tag};
-pub use mirror::Mirrors;
+pub use mirror::{MirrorHealth, Mirrors, Shortfall};
 pub use usage::{Candidate, Totals};
 pub use view::{Txn, View};
 
@@ -44,7 +47,10 @@ pub struct Store {
     pool: Arc<Pool>,
     segments: Segments,
     mirrors: Arc<Mirrors>,
+    /// Taken before `committing`.
+    keeper: Mutex<mirror::Keeper>,
     tree: tree::Tree,
+    opening: Opening,
     state: RwLock<State>,
     /// Held for a whole commit.
     committing: Mutex<()>,
@@ -92,13 +98,16 @@ impl Gauges {
 }
 
 impl Store {
-    /// Opens the newest commit on the mirrors and replays the journal, in memory. Only a pool that
-    /// takes writes is written to, to bring its mirrors into line.
+    /// Opens the state that the disks agree on and replays the journal, in memory. The disks are written
+    /// to only if the pool is to take writes, and that is safe.
     pub fn open(pool: Arc<Pool>) -> Result<Self> {
-        let mirrors = Arc::new(Mirrors::open(pool.clone())?);
-        let tree = tree::Tree::open(mirrors.clone())?;
+        let history::Chosen { mirrors, tree, opening, records, permission } = history::open(&pool)?;
+        let replay = journal::replay(&records)?;
+        if let Some(permission) = permission {
+            permission.start_writing(&pool, &mirrors)?;
+        }
+        // Segment ids follow from the epoch, which the mounting has just raised.
         let segments = Segments::new(pool.clone());
-        let replay = journal::replay(&mirrors.load_journal(tree.journal_id()?)?)?;
         if let Some((segment, bytes)) = &replay.open_segment {
             segments.resume(*segment, bytes);
         }
@@ -115,7 +124,9 @@ impl Store {
             pool,
             segments,
             mirrors,
+            keeper: Mutex::default(),
             tree,
+            opening,
             state: RwLock::new(State { active: replay.layer, ..State::default() }),
             committing: Mutex::new(()),
             durable: AtomicU64::new(0),
@@ -127,9 +138,6 @@ impl Store {
         };
         let totals = store.view()?.stored_totals()?;
         store.gauges.lock().totals = totals;
-        if !store.pool.read_only() {
-            store.mirrors.align()?;
-        }
         Ok(store)
     }
 

@@ -6,6 +6,7 @@ use super::Store;
 use super::keys::{Ino, Key, Tag};
 use super::usage::Usage;
 use super::view::{Txn, View};
+use crate::code::Params;
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::segment::{Segment, SegmentId};
@@ -13,17 +14,17 @@ use crate::segment::{Segment, SegmentId};
 /// Sums up the segments that have entered the table, for those who keep track of its health.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Arrivals {
-    /// How many came without all their shards.
+    /// How many came without all their shards, or with a code that is no longer the pool's.
     pub incomplete: u64,
     /// The fewest shards that any of those had to spare.
     pub least_spare: Option<usize>,
 }
 
 impl Arrivals {
-    pub(super) fn note(&mut self, segments: &[Arc<Segment>]) {
+    pub(super) fn note(&mut self, segments: &[Arc<Segment>], code: Params) {
         for segment in segments {
             let lacking = segment.shards.iter().filter(|shard| shard.disk == DiskId::NONE).count();
-            if lacking > 0 {
+            if lacking > 0 || segment.layout.code != code {
                 let spare = segment.layout.code.r().saturating_sub(lacking);
                 *self = Self {
                     incomplete: self.incomplete + 1,

@@ -1,4 +1,4 @@
-//! Opens a pool: finds its disks, refuses what does not belong, and picks the label that counts.
+//! Opens a pool: finds its disks, refuses what does not belong, and reads their labels.
 
 use std::collections::{BTreeMap, HashMap};
 use std::io::ErrorKind;
@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use super::inspect::{Inspection, Look, Seen, inspect_all};
 use super::label::{DiskId, Label, PoolId, Role};
 use super::member::Member;
-use super::{Mode, Options, Pool, Seat, State, list_paths, missing_paths, quorum};
+use super::{FoundLabel, Options, Pool, Seat, State, list_paths, quorum};
 use crate::clock::{self, Instant};
 use crate::disk::{Host, is_shortage};
 use crate::error::{Error, Result};
@@ -26,7 +26,8 @@ struct Assembly {
 }
 
 impl Pool {
-    /// Writes nothing unless every check has passed.
+    /// Writes nothing. Whether the pool may be used, and written to, is for the metadata's choice of
+    /// history to say.
     pub fn open(host: &Arc<dyn Host>, options: &Options) -> Result<Arc<Self>> {
         let began = Instant::now();
         let (assembly, members) = loop {
@@ -48,88 +49,34 @@ impl Pool {
             clock::sleep(RETRY);
         };
 
-        let mut warnings = assembly.bystanders(options);
-        let mut label = assembly.label.clone();
-        let present = |id| members.contains_key(&id);
-        let read_only = !may_open_for_writing(&mut label, options.mode, present, &mut warnings)?;
-        let placed = assembly.with_current_paths(label.clone(), &members, options);
-
-        let mut seats: BTreeMap<_, _> = label.members.iter().map(|entry| (entry.id, Seat::default())).collect();
+        let mut found = assembly.label.clone();
+        found.history.at_rest = false;
+        let placed = assembly.with_current_paths(found.clone(), &members, options);
+        let mut seats: BTreeMap<_, _> = found.members.iter().map(|entry| (entry.id, Seat::default())).collect();
         for (id, seat) in &mut seats {
             match members.get(id) {
                 Some(member) => seat.admit(member.clone()),
                 None => (seat.out_since, seat.note) = (Some(Instant::now()), assembly.why_absent(&placed, *id)),
             }
         }
-        let pool = Arc::new(Self {
+        let state = State {
+            label: Arc::new(placed),
+            found: Arc::new(found),
+            found_labels: assembly.labels(),
+            rested_in: None,
+            seats,
+            warnings: assembly.bystanders(options),
+        };
+        Ok(Arc::new(Self {
             host: host.clone(),
             options: options.clone(),
-            read_only,
-            state: RwLock::new(State { label: Arc::new(placed.clone()), seats, warnings }),
+            read_only: true.into(),
+            state: RwLock::new(state),
             proposal: Mutex::new(None),
             probes: Mutex::default(),
             scouts: Mutex::default(),
-        });
-        drop(assembly);
-        if !read_only {
-            pool.establish(label, placed)?;
-            pool.add_given_spares();
-        }
-        Ok(pool)
+        }))
     }
-
-    /// A spare that cannot be added must not keep the data from being mounted.
-    fn add_given_spares(&self) {
-        for spare in &self.options.spares {
-            if self.label().members.iter().all(|entry| entry.path != *spare)
-                && let Err(error) = self.add(std::slice::from_ref(spare), Role::Spare)
-            {
-                self.state.write().warnings.push(format!("the spare was not added: {error}"));
-            }
-        }
-    }
-}
-
-/// If the operator forces a minority, also takes the missing disks' votes out of `label`.
-fn may_open_for_writing(
-    label: &mut Label,
-    mode: Mode,
-    present: impl Fn(DiskId) -> bool,
-    warnings: &mut Vec<String>,
-) -> Result<bool> {
-    let here = label.members.iter().filter(|entry| entry.role != Role::Spare && present(entry.id)).count();
-    let missing = missing_paths(label, &present);
-    let refuse = |why: String| {
-        Error::new(
-            libc::ENODEV,
-            format!("{why}; missing: {missing}. Bring them back, or save what is left with `pbfs extract`"),
-        )
-    };
-    if mode == Mode::Salvage {
-        return Ok(false);
-    }
-    if here < label.code.k() {
-        return Err(refuse(format!("too few disks: {here} are here, and {} needs {}", label.code, label.code.k())));
-    }
-    if !label.mirrors.is_empty() && !label.mirrors.iter().any(|&id| present(id)) {
-        return Err(refuse("none of the disks with current metadata is here".into()));
-    }
-    if mode == Mode::ReadOnly {
-        return Ok(false);
-    }
-    if mode == Mode::Force && !quorum::may_write(label, &present) {
-        label.voters().into_iter().filter(|&id| !present(id)).for_each(|id| label.set_role(id, Role::Out));
-        label.outgoing.clear();
-        label.epoch += 1;
-    }
-    let writes = quorum::may_write(label, &present);
-    if !writes {
-        warnings.push(format!(
-            "mounted read-only, since too few disks are here to write safely; bring back {missing} and mount again, \
-             or mount with --force if they are gone for good"
-        ));
-    }
-    Ok(writes)
 }
 
 fn inspections(seen: &[Seen]) -> impl Iterator<Item = &Inspection> {
@@ -222,6 +169,14 @@ impl Assembly {
         label
     }
 
+    fn labels(&self) -> Vec<FoundLabel> {
+        let label_of = |found: &Inspection| {
+            let disk = found.identity()?;
+            Some(FoundLabel { id: disk.id, path: found.path().to_owned(), label: disk.label.clone() })
+        };
+        inspections(&self.seen).filter_map(label_of).collect()
+    }
+
     fn why_absent(&self, label: &Label, id: DiskId) -> Option<String> {
         let seen = self.seen.iter().find(|seen| label.entry(id).is_some_and(|entry| entry.path == seen.path()))?;
         seen.outcome.as_ref().err().filter(|error| error.kind() != ErrorKind::NotFound).map(ToString::to_string)
@@ -267,8 +222,7 @@ fn newest_label(seen: &[Seen]) -> Result<Label> {
             return Err(Error::refused(format!("{other} and {path} are copies of the same disk; leave out the copy")));
         }
     }
-    let (paths, labels): (Vec<_>, Vec<_>) =
-        disks.iter().filter_map(|(path, disk)| Some((*path, (disk.id, disk.label.as_ref()?)))).unzip();
+    let labels: Vec<_> = disks.iter().filter_map(|(_, disk)| Some((disk.id, disk.label.as_ref()?))).collect();
     if labels.is_empty() {
         let trouble = seen.iter().filter_map(|seen| Some((seen.path(), seen.outcome.as_ref().err()?)));
         let mut trouble = trouble.filter(|(_, error)| error.kind() != ErrorKind::NotFound);
@@ -280,12 +234,5 @@ fn newest_label(seen: &[Seen]) -> Result<Label> {
             format!("no pool found in {}; {hint}", list_paths(seen.iter().map(Seen::path))),
         ));
     }
-    quorum::newest(&labels).map(|index| labels[index].1.clone()).map_err(|(a, b)| {
-        Error::refused(format!(
-            "{} and {} have taken different writes, so one is from a copy of the pool or from a forced mount; \
-             give only disks that belong together",
-            show(paths[a]),
-            show(paths[b])
-        ))
-    })
+    Ok(labels[quorum::newest(&labels)].1.clone())
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::history::History;
 use super::inspect::{Contents, Inspection, Seen, inspect_all};
 use super::label::{DiskId, Entry, Label, PoolId, Role, SHARD_SIZES};
 use super::member::{Member, home_name, wipe};
@@ -108,6 +109,7 @@ pub fn create(host: &Arc<dyn Host>, options: &Options, code: Params, shard_size:
         members,
         outgoing: Vec::new(),
         mirrors: Vec::new(),
+        history: History::default(),
     };
     found.iter().try_for_each(|found| clear(found))?;
     let members = found.iter().zip(&label.members).map(|(found, entry)| Member::new(label.pool, entry.id, found, &[]));

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::{Buf, BufMut};
 
+use super::history::History;
 use crate::code::Params;
 use crate::disk::Place;
 use crate::error::{Error, Result};
@@ -20,6 +21,8 @@ const FORMAT_VERSION: u32 = 1;
 /// No feature flag is defined yet; a pool with one set needs a newer release.
 const KNOWN_FEATURES: u64 = 0;
 const MOUNTINGS_KEPT: usize = 64;
+/// Segment ids, root numbers and journal stamps have an epoch as their upper half.
+pub const MAX_EPOCH: u64 = u32::MAX as u64;
 pub const MAX_LABEL: usize = 4 << 20;
 pub const SHARD_SIZES: RangeInclusive<u32> = 4 << 10..=64 << 20;
 
@@ -112,6 +115,7 @@ pub struct Label {
     pub outgoing: Vec<DiskId>,
     /// The disks that hold every acknowledged commit. Empty until the metadata is first written.
     pub mirrors: Vec<DiskId>,
+    pub history: History,
 }
 
 impl Label {
@@ -123,11 +127,17 @@ impl Label {
         self.members.iter().find(|entry| entry.id == id)
     }
 
+    /// The names of the active members that are not `present`, for a message.
+    pub fn missing(&self, present: impl Fn(DiskId) -> bool) -> String {
+        let missing = self.members.iter().filter(|entry| entry.role == Role::Active && !present(entry.id));
+        missing.map(Entry::name).collect::<Vec<_>>().join(", ")
+    }
+
     pub fn set_role(&mut self, id: DiskId, role: Role) {
         self.members.iter_mut().filter(|entry| entry.id == id).for_each(|entry| entry.role = role);
     }
 
-    pub fn note_mounting(&mut self) {
+    pub(super) fn add_mounting(&mut self) {
         self.mountings.push(Mounting { epoch: self.epoch, id: fastrand::u64(..) });
         self.mountings.drain(..self.mountings.len().saturating_sub(MOUNTINGS_KEPT));
     }
@@ -171,6 +181,7 @@ impl Label {
             ids.iter().for_each(|id| out.put_u32(id.0));
         }
         self.members.iter().for_each(|entry| wire::put_blob(&mut out, entry.subtree.as_os_str().as_bytes()));
+        self.history.put(&mut out);
         wire::frame(MAGIC, 0, &out)
     }
 
@@ -218,12 +229,17 @@ impl Label {
             members: (0..body.try_get_u16()?).map(|_| entry(body)).collect::<Result<_>>()?,
             outgoing: ids(body)?,
             mirrors: ids(body)?,
+            history: History::default(),
         };
         // The first release ends its labels here, and ignores what follows.
         if body.has_remaining() {
             for entry in &mut label.members {
                 entry.subtree = path(body)?;
             }
+            label.history = History::get(body)?;
+        } else {
+            // Only a crash in the middle of a mount can leave a listed mirror without that mount's label.
+            label.history.mirrors_epoch = label.last_mounting().map_or(0, |mounting| mounting.epoch);
         }
         Ok((disk, label))
     }
@@ -235,6 +251,6 @@ impl Label {
             && !self.voters().is_empty()
             && self.mirrors.iter().all(|id| ids.contains(id))
             && SHARD_SIZES.contains(&self.shard_size)
-            && self.epoch < u64::from(u32::MAX)
+            && self.epoch < MAX_EPOCH
     }
 }

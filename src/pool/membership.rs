@@ -8,7 +8,7 @@ use super::create::{clear, new_entry, prepare};
 use super::inspect::{Inspection, Look};
 use super::label::{DiskId, Entry, Label, MAX_LABEL, Role};
 use super::member::{Member, home_name, strip, wipe};
-use super::{Pool, missing_paths, quorum};
+use super::{Pool, quorum};
 use crate::code::Params;
 use crate::disk::{self, Lane};
 use crate::error::{Error, Result};
@@ -17,24 +17,6 @@ use crate::text::show;
 const MAX_MEMBERS: usize = 1024;
 
 impl Pool {
-    /// Starts a mount's writing. A disk that is not here may hold an unfinished label one epoch past
-    /// `found`; confirming `found` and then stepping twice leaves every such label behind.
-    /// The second step lists the mounting, and the third shows that a majority has taken that.
-    pub(super) fn establish(&self, found: Label, mut placed: Label) -> Result<()> {
-        let mut proposal = self.proposal.lock();
-        self.count_votes(&found, self.present().iter().map(|member| (member.id(), member.furnish(&found))).collect())?;
-        for step in 1..=3 {
-            placed.epoch += 1;
-            if step == 2 {
-                placed.note_mounting();
-            }
-            *proposal = Some(placed.clone());
-            self.finish(&mut proposal)?;
-            placed = Label::clone(&self.label());
-        }
-        Ok(())
-    }
-
     /// Fails unless the label on the disks is settled and the pool may take writes. A commit may be
     /// acknowledged only after this, and only if every mirror that the label names holds it.
     pub fn settle(&self) -> Result<Arc<Label>> {
@@ -44,10 +26,9 @@ impl Pool {
     }
 
     /// A proposal is never withdrawn or outbid, since some disks may hold it already.
-    fn finish(&self, proposal: &mut Option<Label>) -> Result<()> {
+    pub(super) fn finish(&self, proposal: &mut Option<Label>) -> Result<()> {
         while let Some(label) = proposal.as_ref() {
-            let members = label.members.iter().filter_map(|entry| self.member(entry.id));
-            self.count_votes(label, members.map(|member| (member.id(), member.write_label(label))).collect())?;
+            self.write_labels(label)?;
             self.state.write().label = Arc::new(label.clone());
             let joint = !label.outgoing.is_empty();
             *proposal = joint.then(|| Label { epoch: label.epoch + 1, outgoing: Vec::new(), ..label.clone() });
@@ -55,7 +36,24 @@ impl Pool {
         Ok(())
     }
 
-    fn count_votes(&self, label: &Label, writes: Vec<(DiskId, disk::Pending<()>)>) -> Result<()> {
+    pub(super) fn write_labels(&self, label: &Label) -> Result<()> {
+        let members = label.members.iter().filter_map(|entry| self.member(entry.id));
+        self.count_votes(label, members.map(|member| (member.id(), member.write_label(label))).collect())
+    }
+
+    /// Gives `label` the next epoch, and brings up to date what it knows of its mirrors' labels.
+    pub(super) fn next_label(&self, mut label: Label) -> Label {
+        let state = self.state.read();
+        let taken_by = |id: &DiskId| {
+            let known_before = if state.label.mirrors.contains(id) { state.label.history.mirrors_epoch } else { 0 };
+            state.seats.get(id).map_or(0, |seat| seat.label_epoch).max(known_before)
+        };
+        label.history.mirrors_epoch = label.mirrors.iter().map(taken_by).min().unwrap_or(0);
+        label.epoch += 1;
+        label
+    }
+
+    pub(super) fn count_votes(&self, label: &Label, writes: Vec<(DiskId, disk::Pending<()>)>) -> Result<()> {
         let (mut took, mut cause) = (BTreeSet::new(), None);
         for (id, write) in writes {
             match write.wait() {
@@ -63,15 +61,20 @@ impl Pool {
                 Err(error) => cause = Some(error),
             }
         }
+        for (_, seat) in self.state.write().seats.iter_mut().filter(|(id, _)| took.contains(id)) {
+            seat.label_epoch = label.epoch;
+        }
         if quorum::carries(label, |id| took.contains(&id)) {
             return Ok(());
         }
         let errno = if cause.as_ref().is_some_and(disk::is_full) { libc::ENOSPC } else { libc::EIO };
         let cause = cause.map_or(String::new(), |error| format!(" ({error})"));
-        let failed = missing_paths(label, |id| took.contains(&id));
+        let failed = label.missing(|id| took.contains(&id));
         Err(Error::new(errno, format!("too few disks took the new label{cause}; check {failed}")))
     }
 
+    /// Checks and makes a change in one step: no other change comes between `edit` and the new label.
+    /// So whatever `edit` decides by, it has to look up itself.
     pub(super) fn change(&self, edit: impl FnOnce(&mut Label) -> Result<()>) -> Result<()> {
         self.check_writable()?;
         let mut proposal = self.proposal.lock();
@@ -82,13 +85,17 @@ impl Pool {
         if new == *old {
             return Ok(());
         }
-        new.epoch += 1;
+        let mut new = self.next_label(new);
         if new.voters() != old.voters() {
             new.outgoing = old.voters();
         }
         let state = self.state.read();
+        let working = |label: &Label| label.voters().into_iter().filter(|&id| state.fault(id).is_none()).count();
+        if working(&new) < working(&old) || new.code != old.code {
+            Self::check_width(new.code, working(&new))?;
+        }
         if !quorum::may_write(&new, |id| state.fault(id).is_none()) {
-            let missing = missing_paths(&new, |id| state.fault(id).is_none());
+            let missing = new.missing(|id| state.fault(id).is_none());
             return Err(Error::refused(format!(
                 "the pool could not take writes after this change; first replace or remove {missing}"
             )));
@@ -99,12 +106,14 @@ impl Pool {
     }
 
     /// Every one of `mirrors` must hold every acknowledged commit.
-    pub fn set_mirrors(&self, mirrors: Vec<DiskId>) -> Result<()> {
+    pub fn set_mirrors(&self, mirrors: Vec<DiskId>, unverified: Vec<DiskId>) -> Result<()> {
         self.change(|label| {
-            if !mirrors.iter().all(|&id| label.entry(id).is_some()) {
+            // A disk that is leaving may be emptied at any moment, unless it is a mirror already.
+            let staying = |id| label.entry(id).is_some_and(|entry| entry.role != Role::Leaving);
+            if !mirrors.iter().all(|&id| staying(id) || label.mirrors.contains(&id)) {
                 return Err(Error::io("a disk left the pool while it was given the metadata"));
             }
-            label.mirrors = mirrors;
+            (label.mirrors, label.history.unverified_mirrors) = (mirrors, unverified);
             Ok(())
         })
     }
@@ -120,7 +129,6 @@ impl Pool {
     }
 
     pub fn set_code(&self, code: Params) -> Result<()> {
-        Self::check_width(code, self.active().len())?;
         self.change(|label| {
             label.code = code;
             Ok(())
@@ -213,7 +221,10 @@ impl Pool {
         let entry = new_entry(found, role, &label.members);
         let member = Member::new(label.pool, entry.id, found, &self.present());
         member.furnish(&label).wait().map_err(|error| member.blame(error))?;
-        self.state.write().seats.entry(entry.id).or_default().admit(member);
+        let mut state = self.state.write();
+        let seat = state.seats.entry(entry.id).or_default();
+        seat.admit(member);
+        (seat.inducted, seat.label_epoch) = (true, label.epoch);
         Ok(entry)
     }
 
@@ -247,8 +258,8 @@ impl Pool {
 
     /// Stops giving the member new data, so that it can be drained.
     pub fn retire(&self, id: DiskId) -> Result<()> {
-        let staying = self.active().iter().filter(|member| member.id() != id).count();
         self.change(|label| {
+            let staying = self.active().iter().filter(|member| member.id() != id).count();
             if label.entry(id).is_some_and(|entry| entry.role != Role::Spare) && staying < label.code.n() {
                 return Err(Error::refused(format!(
                     "{} needs {} working disks, and {staying} would remain; use `pbfs replace`, or first `pbfs recode` \
@@ -287,19 +298,27 @@ impl Pool {
         let mut proposal = self.proposal.lock();
         self.finish(&mut proposal)?;
         let label = self.label();
+        let mut at_rest = Label::clone(&label);
+        at_rest.history.at_rest = true;
         let (mut damaged, mut healed) = (0, 0);
         for member in self.present().iter().filter(|member| member.drive().writable()) {
-            let (names, expected) = (member.label_names(), label.encode(member.id()));
+            let (names, expected) = (member.label_names(), [&*label, &at_rest].map(|label| label.encode(member.id())));
             let check = member.drive().submit(Lane::Scan, move |disk| {
                 let read = |name: &String| disk::unless_damaged(disk::read_file(disk, name, MAX_LABEL));
                 names.iter().try_fold(true, |right, name| {
-                    Ok(right && read(name)?.is_some_and(|bytes| bytes.starts_with(&expected)))
+                    Ok(right && read(name)?.is_some_and(|bytes| expected.iter().any(|one| bytes.starts_with(one))))
                 })
             });
             if disk::unless_damaged(check.wait()).map_err(|error| member.blame(error))? == Some(false) {
-                member.count_damage();
-                damaged += 1;
-                healed += u64::from(member.write_label(&label).wait().is_ok());
+                // A disk that is known to have missed the label has not damaged it.
+                let had_it =
+                    self.state.read().seats.get(&member.id()).is_some_and(|seat| seat.label_epoch == label.epoch);
+                let is_rewritten = member.write_label(&label).wait().is_ok();
+                if had_it {
+                    member.count_damage();
+                    damaged += 1;
+                    healed += u64::from(is_rewritten);
+                }
             }
         }
         Ok((damaged, healed))

@@ -4,11 +4,13 @@
 mod assemble;
 mod ballast;
 mod create;
+mod establish;
+mod history;
 mod inspect;
 mod label;
 mod member;
 mod membership;
-mod quorum;
+pub mod quorum;
 mod rejoin;
 mod space;
 mod watch;
@@ -16,12 +18,17 @@ mod watch;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
 pub use assemble::identify;
 pub use create::{create, is_blank};
+pub use establish::Override;
+pub use history::Position;
+#[cfg(test)]
+pub use label::Entry;
 pub use label::{DiskId, Label, PoolId, Role};
 pub use member::Member;
 pub use space::Capacity;
@@ -48,6 +55,10 @@ pub struct Options {
     pub wait_for_disks: Duration,
     /// How long opening waits for another process to let go of the disks.
     pub wait_for_lock: Duration,
+    /// How long opening may spend on checking that the disks have their shards. The rest is checked later.
+    pub check_at_open: Duration,
+    /// A commit waits for metadata of up to this size to be copied, rather than go on with fewer mirrors.
+    pub quick_copy: u64,
 }
 
 impl Options {
@@ -61,15 +72,17 @@ impl Options {
             settle: Duration::from_secs(1),
             wait_for_disks: Duration::ZERO,
             wait_for_lock: Duration::ZERO,
+            check_at_open: Duration::from_secs(2),
+            quick_copy: 64 << 20,
         }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    /// Falls back to read-only when too few disks are there to write safely.
+    /// Falls back to read-only when the disks that are there do not make it safe to write.
     ReadWrite,
-    /// Takes writes without a majority: the operator vouches that the missing disks are gone for good.
+    /// Takes writes instead of falling back: the operator gives up whatever only the missing disks hold.
     Force,
     /// Writes nothing to any disk.
     ReadOnly,
@@ -77,10 +90,19 @@ pub enum Mode {
     Salvage,
 }
 
+/// The label that a disk had when the pool was opened; `None` if both copies were damaged.
+#[derive(Clone, Debug)]
+pub struct FoundLabel {
+    pub id: DiskId,
+    pub path: PathBuf,
+    pub label: Option<Label>,
+}
+
 pub struct Pool {
     host: Arc<dyn Host>,
     options: Options,
-    read_only: bool,
+    /// Until [`establish`](Self::establish).
+    read_only: AtomicBool,
     state: RwLock<State>,
     /// Held while labels are written. It keeps a label that too few disks took, which must be
     /// finished before anything else is acknowledged.
@@ -92,6 +114,12 @@ pub struct Pool {
 struct State {
     /// The last label that a majority took.
     label: Arc<Label>,
+    /// The newest label at opening, with the paths that it had.
+    found: Arc<Label>,
+    /// Every disk's own label at opening, in the order in which the disks were given.
+    found_labels: Vec<FoundLabel>,
+    /// The epoch of the last label that said that the pool was at rest.
+    rested_in: Option<u64>,
     seats: BTreeMap<DiskId, Seat>,
     warnings: Vec<String>,
 }
@@ -104,6 +132,10 @@ struct Seat {
     /// When it was first seen unable to take writes.
     out_since: Option<Instant>,
     admissions: u64,
+    /// Whether it was empty when this mount took it in.
+    inducted: bool,
+    /// The epoch of the last label that it is known to have taken.
+    label_epoch: u64,
     /// Failures in a row, which space out the attempts to take it back.
     strikes: u32,
     admitted_at: Option<Instant>,
@@ -147,6 +179,8 @@ pub struct Standing {
     pub overdue: bool,
     /// Rises each time the disk is taken in, after which nothing on it can be assumed.
     pub admissions: u64,
+    /// Whether it has been here ever since it was taken in empty.
+    pub fresh: bool,
     pub note: Option<String>,
 }
 
@@ -156,16 +190,21 @@ impl Pool {
     }
 
     pub fn read_only(&self) -> bool {
-        self.read_only
+        self.read_only.load(Relaxed)
+    }
+
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// The labels that the disks had when the pool was opened. They can be taken once.
+    pub fn take_found_labels(&self) -> Vec<FoundLabel> {
+        std::mem::take(&mut self.state.write().found_labels)
     }
 
     /// How long damage is left alone, in case somebody is in the middle of emptying the disk.
     pub fn settle_time(&self) -> Duration {
         self.options.settle
-    }
-
-    pub fn salvaging(&self) -> bool {
-        self.options.mode == Mode::Salvage
     }
 
     /// Whether all work happens on the caller's thread.
@@ -188,6 +227,11 @@ impl Pool {
         self.state.read().active()
     }
 
+    /// The drive that the member lies on. Members with equal numbers fail together.
+    pub fn hardware(&self, member: &Member) -> u64 {
+        member.place().hardware
+    }
+
     pub fn counters(&self, id: DiskId) -> Arc<Counters> {
         self.state.read().seats.get(&id).map(|seat| seat.counters.clone()).unwrap_or_default()
     }
@@ -205,10 +249,16 @@ impl Pool {
                 fault,
                 overdue: fault.is_some() && out_since.is_some_and(|since| since.elapsed() >= self.options.grace),
                 admissions: seat.map_or(0, |seat| seat.admissions),
+                fresh: seat.is_some_and(|seat| seat.inducted && seat.admissions == 1),
                 note: seat.and_then(|seat| seat.note.clone()),
             }
         };
         state.label.members.iter().map(standing).collect()
+    }
+
+    /// Adds to the [`warnings`](Self::warnings) of this mount.
+    pub fn warn(&self, warning: String) {
+        self.state.write().warnings.push(warning);
     }
 
     /// What the operator should know that does not affect health.
@@ -220,7 +270,7 @@ impl Pool {
 
     /// Fails, with the reason, unless writes can be made durable now.
     pub fn check_writable(&self) -> Result<()> {
-        if self.read_only {
+        if self.read_only() {
             return Err(Error::code(libc::EROFS));
         }
         let state = self.state.read();
@@ -229,7 +279,7 @@ impl Pool {
         }
         Err(Error::io(format!(
             "too few disks to take writes; bring back {}",
-            missing_paths(&state.label, |id| state.fault(id).is_none())
+            state.label.missing(|id| state.fault(id).is_none())
         )))
     }
 
@@ -245,11 +295,6 @@ impl Drop for Pool {
     fn drop(&mut self) {
         self.close();
     }
-}
-
-fn missing_paths(label: &Label, present: impl Fn(DiskId) -> bool) -> String {
-    let missing = label.members.iter().filter(|entry| entry.role == Role::Active && !present(entry.id));
-    missing.map(label::Entry::name).collect::<Vec<_>>().join(", ")
 }
 
 fn list_paths<'a>(paths: impl IntoIterator<Item = &'a std::path::Path>) -> String {

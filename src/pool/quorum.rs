@@ -2,7 +2,7 @@
 
 use super::label::{DiskId, Label};
 
-fn majority(voters: &[DiskId], present: impl Fn(DiskId) -> bool) -> bool {
+pub fn majority(voters: &[DiskId], present: impl Fn(DiskId) -> bool) -> bool {
     2 * voters.iter().filter(|&&id| present(id)).count() > voters.len()
 }
 
@@ -19,21 +19,27 @@ pub fn may_write(label: &Label, present: impl Fn(DiskId) -> bool) -> bool {
     carries(label, &present) && here >= label.code.k() && voters.len() - here <= label.code.r()
 }
 
-/// The index of the label that all the others precede, or else of two that cannot be of one pool.
-pub fn newest(labels: &[(DiskId, &Label)]) -> Result<usize, (usize, usize)> {
+/// The index of the label with the highest epoch. There must be at least one.
+pub fn newest(labels: &[(DiskId, &Label)]) -> usize {
     let rank = |&index: &usize| (labels[index].1.epoch, labels[index].1.mountings.last().map(|last| last.epoch));
-    let index = (0..labels.len()).max_by_key(rank).unwrap_or(0);
-    let best = labels[index].1;
-    if let Some(other) = labels.iter().position(|(_, other)| !best.descends_from(other)) {
-        return Err((index, other));
-    }
-    // A majority knows of every mounting. If one does not, that was a mounting of a copy of them.
-    let unaware = |(id, label): &(DiskId, &Label)| {
-        best.voters().contains(id) && best.last_mounting().is_some_and(|last| label.epoch < last.epoch)
+    (0..labels.len()).max_by_key(rank).unwrap_or(0)
+}
+
+/// The disks whose labels cannot be earlier ones of the history that led to `newest`.
+pub fn dissenters(labels: &[(DiskId, &Label)], newest: &Label) -> Vec<DiskId> {
+    let with = |test: &dyn Fn(DiskId, &Label) -> bool| -> Vec<DiskId> {
+        labels.iter().filter(|(id, label)| test(*id, label)).map(|(id, _)| *id).collect()
     };
-    let count = labels.iter().filter(|label| unaware(label)).count();
-    let outvoted = count > best.code.r() && 2 * count > best.voters().len();
-    labels.iter().position(unaware).filter(|_| outvoted).map_or(Ok(index), |other| Err((index, other)))
+    let parted = with(&|_, label| !newest.descends_from(label));
+    if !parted.is_empty() {
+        return parted;
+    }
+    // A majority takes part in every mounting. If a majority has not heard of the last one, that was a
+    // mounting of a copy of them.
+    let Some(last) = newest.last_mounting() else { return Vec::new() };
+    let voters = newest.voters();
+    let unaware = with(&|id, label| voters.contains(&id) && label.epoch < last.epoch);
+    if majority(&voters, |id| unaware.contains(&id)) { unaware } else { Vec::new() }
 }
 
 #[cfg(test)]
@@ -55,6 +61,7 @@ mod tests {
             members: voters.iter().map(entry).collect(),
             outgoing: outgoing.to_vec(),
             mirrors: Vec::new(),
+            history: Default::default(),
         }
     }
 
@@ -90,14 +97,16 @@ mod tests {
         std::array::from_fn(|step| {
             label.epoch += 1;
             if step == 1 {
-                label.note_mounting();
+                label.add_mounting();
             }
             label.clone()
         })
     }
 
     fn newest_of(labels: [&Label; 3]) -> Result<usize, (usize, usize)> {
-        newest(&(1..).map(DiskId).zip(labels).collect::<Vec<_>>())
+        let labels: Vec<_> = (1..).map(DiskId).zip(labels).collect();
+        let index = newest(&labels);
+        dissenters(&labels, labels[index].1).first().map_or(Ok(index), |id| Err((index, id.0 as usize - 1)))
     }
 
     #[test]

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::inspect::{Held, Inspection, Look};
-use super::label::{DiskId, Entry, Role};
+use super::label::{DiskId, Entry, Label, Role};
 use super::member::Member;
 use super::{Pool, Standing};
 use crate::clock::Instant;
@@ -19,6 +19,12 @@ const PATIENCE: Duration = Duration::from_millis(200);
 /// The wait before a disk is taken back doubles with each failure, up to this many times.
 const MAX_DOUBLINGS: u32 = 6;
 
+const OTHER_HISTORY: &str = "it holds writes that the pool lacks, so it is left alone; save them with `pbfs extract` \
+                             after unmounting, or empty it to have it rebuilt";
+
+/// Says whether a disk that has come back, with this label, holds writes that the pool lacks.
+pub type Vet<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<bool>;
+
 #[derive(Default)]
 pub(super) struct Scouts(BTreeMap<PathBuf, Scout>);
 
@@ -29,21 +35,32 @@ struct Scout {
     look: Option<(Look, Held)>,
     /// The directory and file count seen last, and since when they have been the same.
     steady: Option<((u64, u64, usize), Instant)>,
+    /// Whether that directory has been found to belong to another history.
+    refused: bool,
 }
 
 impl Scout {
     fn has_settled(&mut self, found: &Inspection, settle: Duration) -> bool {
         let now = (found.place.device, found.place.inode, found.identity().map_or(0, |disk| 1 + disk.files));
         self.steady.take_if(|(before, _)| *before != now);
+        self.refused &= self.steady.is_some();
         self.steady.get_or_insert((now, Instant::now())).1.elapsed() >= settle
     }
+}
+
+#[derive(PartialEq, Eq)]
+enum Admission {
+    Seated,
+    NotYet,
+    /// It belongs to another history.
+    Refused,
 }
 
 impl Pool {
     /// Takes back or replaces the members that are out of service. With `hurry`, the operator has
     /// asked, so neither the grace period nor a flapping disk's penalty is waited for. Returns
     /// whether a directory is about to be taken in, once it has stayed unchanged for long enough.
-    pub fn rejoin(&self, hurry: bool) -> Result<bool> {
+    pub fn rejoin(&self, hurry: bool, vet: Vet<'_>) -> Result<bool> {
         let mut scouts = self.scouts.lock();
         for standing in self.roster().iter().filter(|standing| standing.fault.is_some_and(Fault::readable)) {
             self.revive(standing.id, hurry);
@@ -88,7 +105,10 @@ impl Pool {
                 .identity()
                 .filter(|disk| disk.pool == label.pool && absent.iter().any(|entry| entry.id == disk.id));
             match (returning, here) {
-                (Some(disk), _) if disk.complete || settled => self.readmit(disk.id, &found, hurry),
+                (Some(_), _) if scout.refused && !hurry => {}
+                (Some(disk), _) if disk.complete || settled => {
+                    scout.refused = self.readmit(disk.id, &found, hurry, vet) == Admission::Refused;
+                }
                 (Some(_), _) => settling = true,
                 (None, Some(entry)) if entry.role != Role::Leaving => match self.why_not_fresh(entry, &found) {
                     Some(reason) => self.note(entry.id, Some(reason)),
@@ -101,7 +121,10 @@ impl Pool {
         }
         if self.check_writable().is_ok() {
             self.adopt(&fresh.iter().map(|(entry, found, _)| (*entry, found)).collect::<Vec<_>>())?;
-            self.reassign_roles(hurry && !settling)?;
+            self.change(|label| {
+                self.reassign_roles(label, hurry && !settling);
+                Ok(())
+            })?;
         }
         Ok(settling)
     }
@@ -133,29 +156,49 @@ impl Pool {
         }
     }
 
-    fn readmit(&self, id: DiskId, found: &Inspection, hurry: bool) {
-        let label = self.proposal.lock().clone().unwrap_or_else(|| super::Label::clone(&self.label()));
+    fn readmit(&self, id: DiskId, found: &Inspection, hurry: bool, vet: Vet<'_>) -> Admission {
+        let keep_out = |admission, note: &str| {
+            self.note(id, Some(note.into()));
+            admission
+        };
+        let label = self.proposal.lock().clone().unwrap_or_else(|| Label::clone(&self.label()));
         let theirs = found.identity().and_then(|disk| disk.label.as_ref());
-        if !self.read_only && theirs.is_some_and(|theirs| !label.descends_from(theirs)) {
-            return self.note(id, Some("it has taken writes elsewhere; empty it to have it rebuilt".into()));
-        }
         if !self.has_served_penalty(id, hurry) {
-            return self
-                .note(id, Some("it keeps failing, so it is left out for a while; `pbfs repair` tries it now".into()));
+            let note = "it keeps failing, so it is left out for a while; `pbfs repair` tries it now";
+            return keep_out(Admission::NotYet, note);
         }
-        match found.lock() {
-            Ok(()) => self.seat(Member::new(label.pool, id, found, &self.present())),
-            Err(_) => self.note(id, Some("a request to it is still stuck, or another process holds it".into())),
+        if found.lock().is_err() {
+            return keep_out(Admission::NotYet, "a request to it is still stuck, or another process holds it");
+        }
+        let member = Member::new(label.pool, id, found, &self.present());
+        let parted = theirs.is_some_and(|theirs| !label.descends_from(theirs));
+        // Every read is verified, so a pool that writes nothing can use any disk.
+        let other_history = match (self.read_only(), parted) {
+            (true, _) => Ok(false),
+            (false, true) => Ok(true),
+            (false, false) => vet(&member, theirs),
+        };
+        match other_history {
+            Err(error) => keep_out(Admission::NotYet, &error.to_string()),
+            Ok(true) => {
+                log::warn!("{}: {OTHER_HISTORY}", show(found.path()));
+                keep_out(Admission::Refused, OTHER_HISTORY)
+            }
+            Ok(false) => {
+                self.seat(member);
+                Admission::Seated
+            }
         }
     }
 
     /// Brings the member's label up to date, which also tests it, and gives it its seat.
     fn seat(&self, member: Member) {
         // Until it has proved itself, a disk that hangs must not hold up the others' labels.
-        let mut written = if self.read_only { Ok(()) } else { member.try_writing().wait() };
+        let mut written = if self.read_only() { Ok(()) } else { member.try_writing().wait() };
         let proposal = self.proposal.lock();
-        if !self.read_only && written.is_ok() {
-            written = member.furnish(proposal.as_ref().unwrap_or(&self.label())).wait();
+        let label = proposal.clone().unwrap_or_else(|| Label::clone(&self.label()));
+        if !self.read_only() && written.is_ok() {
+            written = member.furnish(&label).wait();
         }
         let path = show(member.drive().path());
         if let Some(seat) = self.state.write().seats.get_mut(&member.id()) {
@@ -166,6 +209,7 @@ impl Pool {
                 seat.strikes = seat.strikes.saturating_add(1);
                 (seat.out_since, seat.note) = (seat.fault().map(|_| Instant::now()), Some(error.to_string()));
             } else {
+                seat.label_epoch = label.epoch;
                 log::info!("{path} is back");
             }
         }
@@ -194,6 +238,10 @@ impl Pool {
         }
         self.change_with_recruits(|label| {
             for (old, new) in swaps {
+                // It may have been removed since the directory was looked at.
+                if label.entry(old).is_none_or(|entry| entry.role == Role::Leaving) {
+                    continue;
+                }
                 log::info!("rebuilding onto the empty directory {}", new.name());
                 label.set_role(old, Role::Leaving);
                 let position = label.members.iter().position(|entry| entry.id == old).unwrap_or(0);
@@ -203,38 +251,33 @@ impl Pool {
         })
     }
 
-    fn reassign_roles(&self, hurry: bool) -> Result<()> {
-        let (roster, present) = (self.roster(), self.present());
-        let with_role = |role| roster.iter().filter(move |standing: &&Standing| standing.role == role);
-        let mut spares = with_role(Role::Spare).filter(|standing| standing.fault.is_none());
-        let back: Vec<_> = with_role(Role::Out).filter(|standing| standing.fault.is_none()).collect();
-        let lost = with_role(Role::Active).filter(|standing| standing.overdue || (hurry && standing.fault.is_some()));
-        let lost: Vec<_> = lost.chain(with_role(Role::Out).filter(|standing| standing.fault.is_some())).collect();
-        let moved = |entry: &Entry| {
-            present.iter().find(|member| member.id() == entry.id && member.drive().path() != entry.path)
-        };
-        if back.is_empty() && lost.is_empty() && !self.label().members.iter().any(|entry| moved(entry).is_some()) {
-            return Ok(());
+    /// Changes nothing in `label` if all members have the paths and roles that they should.
+    fn reassign_roles(&self, label: &mut Label, hurry: bool) {
+        for member in self.present() {
+            let moved = |entry: &&mut Entry| entry.id == member.id() && entry.path != member.drive().path();
+            if let Some(entry) = label.members.iter_mut().find(moved) {
+                entry.locate(member.drive().path(), member.place());
+            }
         }
-        let mut working = self.active().len() + back.len();
-        self.change(|label| {
-            for entry in &mut label.members {
-                if let Some(member) = moved(entry) {
-                    entry.locate(member.drive().path(), member.place());
-                }
+        let roster = self.roster();
+        let with_role = |role| roster.iter().filter(move |standing: &&Standing| standing.role == role);
+        let mut working = with_role(Role::Active).filter(|standing| standing.fault.is_none()).count();
+        for back in with_role(Role::Out).filter(|standing| standing.fault.is_none()) {
+            label.set_role(back.id, Role::Active);
+            working += 1;
+        }
+        let mut spares = with_role(Role::Spare).filter(|standing| standing.fault.is_none());
+        let overdue =
+            with_role(Role::Active).filter(|standing| standing.overdue || (hurry && standing.fault.is_some()));
+        for lost in overdue.chain(with_role(Role::Out).filter(|standing| standing.fault.is_some())) {
+            if let Some(spare) = spares.next() {
+                log::info!("the spare {} takes the place of {}", show(&spare.path), show(&lost.path));
+                label.set_role(spare.id, Role::Active);
+                label.set_role(lost.id, Role::Leaving);
+                working += 1;
+            } else if working >= label.code.n() {
+                label.set_role(lost.id, Role::Out);
             }
-            back.iter().for_each(|standing| label.set_role(standing.id, Role::Active));
-            for standing in lost {
-                if let Some(spare) = spares.next() {
-                    log::info!("the spare {} takes the place of {}", show(&spare.path), show(&standing.path));
-                    label.set_role(spare.id, Role::Active);
-                    label.set_role(standing.id, Role::Leaving);
-                    working += 1;
-                } else if working >= label.code.n() {
-                    label.set_role(standing.id, Role::Out);
-                }
-            }
-            Ok(())
-        })
+        }
     }
 }

@@ -46,7 +46,7 @@ impl Pool {
         let mut probes = self.probes.lock();
         for member in self.present() {
             // A disk that cannot be written cannot have its labels healed, so they may stay missing.
-            let labels = !self.read_only && member.drive().writable();
+            let labels = !self.read_only() && member.drive().writable();
             probes.entry(member.id()).or_insert_with(|| (member.clone(), member.probe(labels)));
         }
         let until = Instant::now() + PATIENCE;

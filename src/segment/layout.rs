@@ -31,6 +31,10 @@ impl SegmentId {
         Self(epoch << 32)
     }
 
+    pub fn epoch(self) -> u64 {
+        self.0 >> 32
+    }
+
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }

@@ -3,6 +3,7 @@
 
 mod cache;
 mod decode;
+mod epochs;
 mod layout;
 mod log;
 mod pins;
@@ -13,23 +14,23 @@ mod scan;
 mod seal;
 mod shard;
 mod shelf;
+mod suspects;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use parking_lot::Mutex;
 
 pub use self::log::{Closed, Source, Tail};
+pub use epochs::later_epochs;
 pub use layout::{Layout, Segment, SegmentId, Span};
 pub use pins::Pin;
 pub use rebuild::{Rebuilt, Verdict};
 pub use shelf::{ShardName, Shelf};
+pub use suspects::{SuspectShards, Suspects};
 
 use crate::pool::{Member, Pool};
-
-/// Damage beyond this many segments is left for the next read or scrub to find again.
-const MAX_SUSPECTS: usize = 1 << 16;
 
 pub struct Segments {
     pool: Arc<Pool>,
@@ -42,8 +43,7 @@ pub struct Segments {
     tables: Arc<shard::Tables>,
     shelves: Arc<shelf::Settled>,
     pins: pins::Pins,
-    /// Shards on which a read went wrong, by node.
-    suspects: Mutex<BTreeMap<SegmentId, BTreeSet<usize>>>,
+    suspects: Suspects,
     /// Segments that lack a shard because a working disk had no room for it.
     cramped: Mutex<BTreeSet<SegmentId>>,
 }
@@ -60,7 +60,7 @@ impl Segments {
             tables: Arc::default(),
             shelves: Arc::default(),
             pins: pins::Pins::default(),
-            suspects: Mutex::default(),
+            suspects: Suspects::default(),
             cramped: Mutex::default(),
         }
     }
@@ -81,21 +81,15 @@ impl Segments {
         (0..segment.shards.len()).filter(|&node| self.holder(segment, node).is_none()).collect()
     }
 
-    /// Asks for the segment to be checked and healed.
+    /// Asks for the segment to be checked and healed, unless the shard's whole disk has gone.
     pub fn suspect(&self, segment: &Segment, node: usize) {
-        let mut suspects = self.suspects.lock();
-        if suspects.len() < MAX_SUSPECTS {
-            suspects.entry(segment.id).or_default().insert(node);
+        if let Some(holder) = self.holder(segment, node) {
+            self.suspects.add(segment.id, holder.id());
         }
     }
 
-    /// The shards that reads have found damaged since the last call.
-    pub fn take_suspects(&self) -> BTreeMap<SegmentId, BTreeSet<usize>> {
-        std::mem::take(&mut self.suspects.lock())
-    }
-
-    pub fn has_suspects(&self) -> bool {
-        !self.suspects.lock().is_empty()
+    pub fn suspects(&self) -> &Suspects {
+        &self.suspects
     }
 
     /// The segments that were sealed without all their shards for lack of room.

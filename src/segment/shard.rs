@@ -17,7 +17,7 @@ use crate::disk::{Access, BLOCK, Buffer, Disk, Lane, Pending};
 use crate::pool::{Member, PoolId};
 use crate::wire;
 
-const MAGIC: &[u8; 8] = b"pbfsshrd";
+pub(super) const MAGIC: &[u8; 8] = b"pbfsshrd";
 const TABLE_CACHE: usize = 16 << 20;
 /// For this long after a scan, a read does not scan the same shard again.
 const SCAN_HOLDS_FOR: Duration = Duration::from_secs(10);

@@ -17,6 +17,8 @@ const SHELF_BITS: u32 = 12;
 const TEMPORARY: &str = ".new";
 /// Deletions per request, so that none outlasts the deadline.
 const DELETE_BATCH: usize = 16;
+/// Likewise for asking the sizes of files.
+const SIZE_BATCH: usize = 128;
 
 /// One directory of shard files.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,6 +39,32 @@ impl Shelf {
 
     fn name(self) -> String {
         format!("{:013x}", self.0)
+    }
+
+    fn parse(name: &str) -> Option<Self> {
+        let shelf = Self(u64::from_str_radix(name, 16).ok()?);
+        (Self::of(shelf.first()) == shelf && shelf.name() == name).then_some(shelf)
+    }
+
+    /// The shelves that a member has.
+    pub(super) fn list(disk: &dyn Disk, member: &Member) -> io::Result<Vec<Self>> {
+        Ok(disk.list(member.file("").trim_end_matches('/'))?.iter().filter_map(|name| Self::parse(name)).collect())
+    }
+
+    /// All names on it; none if it does not exist.
+    fn leaves(self, disk: &dyn Disk, member: &Member) -> io::Result<Vec<String>> {
+        match disk.list(&member.file(&self.name())) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            leaves => leaves,
+        }
+    }
+
+    fn shards_among(self, leaves: &[String]) -> Vec<ShardName> {
+        leaves.iter().filter_map(|leaf| ShardName::parse(leaf)).filter(|name| Self::of(name.segment) == self).collect()
+    }
+
+    pub(super) fn shards(self, disk: &dyn Disk, member: &Member) -> io::Result<Vec<ShardName>> {
+        Ok(self.shards_among(&self.leaves(disk, member)?))
     }
 }
 
@@ -130,26 +158,26 @@ impl Segments {
     }
 
     pub fn shelves(&self, member: &Member) -> Result<Vec<Shelf>> {
-        let home = member.file("");
-        let names = member.drive().submit(Lane::Scan, move |disk| disk.list(home.trim_end_matches('/'))).wait();
-        let parse = |name: &String| {
-            u64::from_str_radix(name, 16)
-                .ok()
-                .map(Shelf)
-                .filter(|shelf| Shelf::of(shelf.first()) == *shelf && shelf.name() == *name)
-        };
-        Ok(names.map_err(|error| member.blame(error))?.iter().filter_map(parse).collect())
+        let owner = member.clone();
+        member
+            .drive()
+            .submit(Lane::Scan, move |disk| Shelf::list(disk, &owner))
+            .wait()
+            .map_err(|error| member.blame(error))
     }
 
-    /// The shards on a shelf. Also removes half-written replacements, so no repair may be running,
-    /// and the shelf itself if it is empty and no new segment can go there.
-    pub fn tidy_shelf(&self, member: &Member, shelf: Shelf) -> Result<Vec<ShardName>> {
-        let (dir, closed) = (member.file(&shelf.name()), shelf < Shelf::of(self.first_unrecorded()));
-        let listed = member.drive().submit(Lane::Scan, move |disk| {
-            let leaves = match disk.list(&dir) {
-                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
-                leaves => leaves?,
-            };
+    /// The shards on a shelf.
+    pub fn list_shelf(&self, member: &Member, shelf: Shelf) -> Pending<Vec<ShardName>> {
+        let owner = member.clone();
+        member.drive().submit(Lane::Scan, move |disk| shelf.shards(disk, &owner))
+    }
+
+    /// Like [`list_shelf`](Self::list_shelf), and also removes half-written replacements, so no repair may
+    /// be running, and the shelf itself if it is empty and no new segment can go there.
+    pub fn tidy_shelf(&self, member: &Member, shelf: Shelf) -> Pending<Vec<ShardName>> {
+        let (owner, closed) = (member.clone(), shelf < Shelf::of(self.first_unrecorded()));
+        member.drive().submit(Lane::Scan, move |disk| {
+            let (dir, leaves) = (owner.file(&shelf.name()), shelf.leaves(disk, &owner)?);
             let temporary =
                 leaves.iter().filter(|leaf| leaf.strip_suffix(TEMPORARY).and_then(ShardName::parse).is_some());
             temporary.for_each(|leaf| _ = disk.remove(&format!("{dir}/{leaf}")));
@@ -158,12 +186,19 @@ impl Segments {
             if closed && leaves.is_empty() {
                 let _ = disk.remove_dir(&dir);
             }
-            Ok(leaves
-                .iter()
-                .filter_map(|leaf| ShardName::parse(leaf))
-                .filter(|name| Shelf::of(name.segment) == shelf)
-                .collect())
-        });
-        listed.wait().map_err(|error| member.blame(error))
+            Ok(shelf.shards_among(&leaves))
+        })
+    }
+
+    /// The lengths of shard files, with zero for one that cannot be told.
+    pub fn sizes(&self, member: &Member, names: &[ShardName]) -> Vec<u64> {
+        let ask = |batch: &[ShardName]| {
+            let files: Vec<_> = batch.iter().map(|name| name.file(member)).collect();
+            let sizes = member
+                .drive()
+                .submit(Lane::Scan, move |disk| Ok(files.iter().map(|file| disk.len(file).unwrap_or(0)).collect()));
+            sizes.wait().unwrap_or_else(|_| vec![0; batch.len()])
+        };
+        names.chunks(SIZE_BATCH).flat_map(ask).collect()
     }
 }

@@ -88,7 +88,8 @@ pub fn check_at_rest(fs: &Fs, model: &Model, world: &World) {
     assert_eq!(first_fields(store, Tag::Orphan), open, "orphans");
     assert_eq!(keys(store, Tag::Damage), BTreeSet::new(), "damage");
     assert_eq!(first_fields(store, Tag::Backref), first_fields(store, Tag::Usage), "dead segments");
-    assert_eq!(label.mirrors.len(), label.code.r() + 1, "mirrors");
+    let (least, is_wide) = (label.code.r() + 1, label.voters().len() > label.code.n());
+    assert!((least..=if is_wide { 2 * least } else { least }).contains(&label.mirrors.len()), "mirrors: {label:?}");
 
     let mut expected = BTreeSet::new();
     for segment in segments(store) {

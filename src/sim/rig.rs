@@ -14,11 +14,13 @@ use crate::error::Result;
 use crate::fs::{Fs, Ino, Kind, ROOT};
 use crate::maintain::Volume;
 use crate::maintain::report::{DiskStatus, Health};
-use crate::pool::{self, Options, Pool, Role};
+use crate::meta::ObstacleKind;
+use crate::pool::{self, Mode, Options, Pool, Role};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
 pub const DISK_SIZE: u64 = 64 << 20;
+pub const DAY: Duration = Duration::from_secs(24 * 3600);
 
 pub fn code(k: usize, r: usize) -> Params {
     Params::choose(k, r, None, None, None).unwrap()
@@ -50,6 +52,8 @@ pub struct Rig {
     pub volume: Arc<Volume>,
     pub model: Model,
     pub history: History,
+    /// Whether the mount took `--force`, which gives up the disks that are missing.
+    pub forced: bool,
 }
 
 impl Rig {
@@ -83,7 +87,17 @@ impl Rig {
     /// The pool has to open, in one of the `possible` states. Since an fsync would have nothing to
     /// do then, that state has to be durable too.
     pub fn mount(machine: Machine, options: Options, possible: Vec<Model>) -> Self {
-        let volume = open(&machine, &options).expect("the pool does not open");
+        let mut volume = open(&machine, &options).expect("the pool does not open");
+        // A record that a power cut has torn on the only mirror left cannot be told from a damaged one.
+        let obstacle = volume.fs().store().opening().obstacle.clone();
+        let forced = options.mode == Mode::ReadWrite
+            && obstacle.is_some_and(|obstacle| {
+                obstacle.kind == ObstacleKind::ShortJournal && obstacle.reason.contains("the end of")
+            });
+        if forced {
+            drop(volume);
+            volume = open(&machine, &Options { mode: Mode::Force, ..options.clone() }).expect("forcing does not help");
+        }
         let model = Model::read(volume.fs()).expect("the pool cannot be read");
         assert!(
             possible.contains(&model),
@@ -95,7 +109,7 @@ impl Rig {
         let mut history = History::new(possible);
         history.changed(machine.time(), &model);
         history.synced(machine.time());
-        Self { machine, options, volume, model, history }
+        Self { machine, options, volume, model, history, forced }
     }
 
     /// Mounts a copy of the machine as it is now, after `event`.
@@ -224,6 +238,9 @@ impl Rig {
     /// Once it has settled, the pool has to be healthy, to leak nothing, and to survive losing r disks.
     pub fn assert_sound(&mut self) {
         for _ in 0..2 {
+            self.settle();
+            // Work that failed is tried again by then, and files that no record explains are given up.
+            clock::simulated::advance(8 * DAY);
             self.settle();
             self.volume.rest().unwrap();
         }

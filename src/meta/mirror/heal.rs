@@ -1,40 +1,46 @@
-//! Makes a disk's copy equal to the newest commit, writing only what it lacks. This one step fills
-//! a new mirror, catches up a stale one and scrubs a damaged one.
+//! Makes a disk's copy equal to the newest commit, writing only what it lacks and reading that back.
+//! This one step fills a new mirror, catches up a stale one and scrubs a damaged one.
 
-use std::io::{self, ErrorKind};
+use std::io;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::findings::Gaps;
 use super::publish::write_pages;
 use super::root::{self, GROUP, GROUP_BYTES, Root};
-use super::{JOURNAL, Mirrors, PAGES, ROOTS, Writing};
-use crate::disk::{self, Access, BLOCK, Buffer, Lane, unless_damaged};
+use super::{Mirrors, PAGES, ROOTS, Writing};
+use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, unless_damaged};
 use crate::error::{Error, Result};
 use crate::pool::Member;
+use crate::safeguard::Safeguard;
 use crate::text::show;
+
+/// After this many unreadable pages in a row, the rest of a group is not tried.
+const MAX_BAD_RUN: usize = 16;
 
 /// One disk's copy on its way to being right.
 pub(super) struct Healing {
     pub member: Member,
+    /// The disk's count of admissions at the start. If it has been away since, nothing here holds.
+    pub admissions: u64,
     /// The root's entries for the groups that are known to be right on it.
     right: Vec<u64>,
+    /// Whether its file of pages has been made. One that vanishes after that is not made again.
+    created: bool,
     /// Whether anything had to be written.
     pub changed: bool,
+    pub gaps: Gaps,
 }
 
 impl Healing {
-    /// `known` is a root whose pages the disk is trusted to have.
-    pub fn new(member: Member, known: Option<&Root>) -> Self {
-        Self { member, right: known.map(|root| root.groups.clone()).unwrap_or_default(), changed: false }
-    }
-
     fn lacks(&self, root: &Root, group: u64) -> bool {
         root.group(group) != 0 && self.right.get(group as usize) != Some(&root.group(group))
     }
 }
 
 /// A group as a disk has it, with zeros for what cannot be read. `None` if nothing of it can.
-fn read_group(member: &Member, group: u64) -> Result<Option<Bytes>> {
+fn read_group(member: &Member, group: u64) -> io::Result<Option<Bytes>> {
     let name = member.file(PAGES);
     let read = member.drive().submit(Lane::Scan, move |disk| {
         disk.forget(&name);
@@ -46,19 +52,24 @@ fn read_group(member: &Member, group: u64) -> Result<Option<Bytes>> {
             return Ok(Bytes::from_owner(bytes));
         }
         // One bad sector must not cost the whole group.
-        let mut heard = false;
+        let (mut heard, mut bad_run) = (false, 0);
         for (offset, page) in (start..).step_by(BLOCK).zip(bytes.chunks_mut(BLOCK)) {
-            let read = unless_damaged(disk.read(&name, offset, page, Access::Direct))?;
-            heard |= read.is_some();
+            let read = if bad_run < MAX_BAD_RUN {
+                unless_damaged(disk.read(&name, offset, page, Access::Direct))?
+            } else {
+                None
+            };
+            (heard, bad_run) = if read.is_some() { (true, 0) } else { (heard, bad_run + 1) };
             page[read.unwrap_or(0)..].fill(0);
         }
         if heard { Ok(Bytes::from_owner(bytes)) } else { Err(io::Error::from_raw_os_error(libc::EIO)) }
     });
-    unless_damaged(read.wait()).map_err(|error| member.blame(error))
+    unless_damaged(read.wait())
 }
 
 /// The page at this offset of the file, unless the file ends before it.
-fn page_at(group: &Bytes, offset: u64) -> Option<Bytes> {
+fn page_at(group: Option<&Bytes>, offset: u64) -> Option<Bytes> {
+    let group = group?;
     group.get((offset % GROUP_BYTES) as usize..)?.get(..BLOCK).map(|page| group.slice_ref(page))
 }
 
@@ -66,6 +77,25 @@ fn page_at(group: &Bytes, offset: u64) -> Option<Bytes> {
 fn survived<T>(member: &Member, result: io::Result<T>) -> Result<Option<T>> {
     let warn = |error: &io::Error| log::warn!("cannot update the metadata on {}: {error}", show(member.drive().path()));
     unless_damaged(result.inspect_err(warn)).map_err(|error| member.blame(error))
+}
+
+/// Makes both of a disk's roots hold `bytes`, durably; true if one did not.
+fn heal_roots(disk: &dyn Disk, names: &[String], bytes: &[u8]) -> io::Result<bool> {
+    let is_right =
+        |name| Ok(unless_damaged(disk::read_file(disk, name, bytes.len()))?.is_some_and(|read| read == bytes));
+    let mut wrong = Vec::new();
+    for name in names {
+        if is_right(name)? { disk.sync(name)? } else { wrong.push(name) }
+    }
+    for &name in &wrong {
+        disk::ensure_file(disk, name)?;
+        disk::write_copies(disk, std::slice::from_ref(name), bytes)?;
+        let read_back: io::Result<bool> = is_right(name);
+        if !read_back? {
+            return Err(io::Error::other("its root does not read back as it was written"));
+        }
+    }
+    Ok(!wrong.is_empty())
 }
 
 /// A disk to copy from, with its group once that has been read.
@@ -79,43 +109,51 @@ impl Source {
         if self.group.is_none() {
             self.group = Some(read_group(&self.member, offset / GROUP_BYTES)?);
         }
-        Ok(self.group.iter().flatten().find_map(|group| page_at(group, offset)))
+        Ok(page_at(self.group.as_ref().and_then(Option::as_ref), offset))
     }
+}
+
+/// What a disk lacks of one group.
+#[derive(Default)]
+struct Lacking {
+    /// With their offsets, in order.
+    writes: Vec<(u64, Bytes)>,
+    /// The numbers of the pages that no disk could supply.
+    gaps: Vec<u64>,
 }
 
 /// A disk that fails is dropped from `healings`. An error is the fault of none of them.
 impl Mirrors {
-    /// Heals the groups one at a time, letting commits through in between.
-    pub(super) fn heal_gently(&self, healings: &mut Vec<Healing>) -> Result<()> {
-        for group in 0..self.root().groups.len() as u64 {
-            let writing = self.writing.lock();
-            self.heal_group(healings, group)?;
-            parking_lot::MutexGuard::unlock_fair(writing);
+    /// `known` is a root whose pages the disk is trusted to have.
+    pub(super) fn start_healing(&self, member: Member, known: Option<&Root>) -> Healing {
+        let standing = self.pool.roster().into_iter().find(|standing| standing.id == member.id());
+        Healing {
+            member,
+            admissions: standing.map_or(0, |standing| standing.admissions),
+            right: known.map(|root| root.groups.clone()).unwrap_or_default(),
+            created: false,
+            changed: false,
+            gaps: Gaps::default(),
         }
-        Ok(())
     }
 
     /// Heals whatever is left. The disks that remain in `healings` then hold the newest commit and
     /// the journal, durably.
     pub(super) fn heal_fully(&self, writing: &Writing, healings: &mut Vec<Healing>) -> Result<()> {
         let root = self.root();
-        (0..root.groups.len() as u64).try_for_each(|group| self.heal_group(healings, group))?;
+        (0..root.groups.len() as u64).try_for_each(|group| self.heal_group(writing, healings, group))?;
         let finish = |healing: Healing| {
             let (member, bytes) = (&healing.member, root.encode(self.seed));
             let (pages, roots) = (member.file(PAGES), ROOTS.map(|name| member.file(name)));
-            let journal = Self::heal_journal(member, &writing.journal);
+            let must_exist = healing.right.iter().any(|&entry| entry != 0) && Safeguard::OwnMirrors.is_on();
+            let journal = self.heal_journal(member, &writing.log.journal);
             let root = member.write(Lane::Commit, move |disk| {
+                if must_exist {
+                    disk.len(&pages)?;
+                }
                 disk::ensure_file(disk, &pages)?;
                 disk.sync(&pages)?;
-                let mut wrong = Vec::new();
-                for name in &roots {
-                    match unless_damaged(disk::read_file(disk, name, bytes.len()))? {
-                        Some(stored) if stored == bytes => disk.sync(name)?,
-                        _ => wrong.push(name.clone()),
-                    }
-                }
-                wrong.iter().try_for_each(|name| disk::ensure_file(disk, name))?;
-                disk::write_copies(disk, &wrong, &bytes).map(|()| !wrong.is_empty())
+                heal_roots(disk, &roots, &bytes)
             });
             (healing, journal, root)
         };
@@ -127,58 +165,101 @@ impl Mirrors {
         Ok(())
     }
 
-    /// The caller holds the lock on writing.
-    fn heal_group(&self, healings: &mut Vec<Healing>, group: u64) -> Result<()> {
+    pub(super) fn heal_group(&self, _writing: &Writing, healings: &mut Vec<Healing>, group: u64) -> Result<()> {
         let root = self.root();
         let mut sources: Vec<_> = self.sources().into_iter().map(|member| Source { member, group: None }).collect();
         for mut healing in std::mem::take(healings) {
-            if !healing.lacks(&root, group) || self.heal_one(&mut healing, &root, group, &mut sources)? {
-                healings.push(healing);
+            if healing.lacks(&root, group) {
+                let lacking = self.find_lacking(&healing.member, &root, group, &mut sources)?;
+                let supplied = Self::supply(&mut healing, group, lacking.writes);
+                if survived(&healing.member, supplied)?.is_none() {
+                    continue;
+                }
+                healing.right.resize(healing.right.len().max(group as usize + 1), 0);
+                healing.right[group as usize] = root.group(group);
+                healing.gaps.pages.remove(&group);
+                healing.gaps.pages.extend((!lacking.gaps.is_empty()).then_some((group, lacking.gaps)));
             }
+            healings.push(healing);
         }
         Ok(())
     }
 
-    /// False if the disk did not take what it lacked.
-    fn heal_one(&self, healing: &mut Healing, root: &Root, group: u64, sources: &mut [Source]) -> Result<bool> {
-        let (table, entry, member) = (self.table(root, group)?, root.group(group), &healing.member);
+    fn find_lacking(&self, member: &Member, root: &Root, group: u64, sources: &mut [Source]) -> Result<Lacking> {
         let own = read_group(member, group)?;
-        let own_page = |offset| own.as_ref().and_then(|own| page_at(own, offset));
-        let (table_offset, table_bytes) = (root::table_offset(group, entry), root::encode_table(&table));
-        let mut writes = Vec::new();
-        if own_page(table_offset).as_ref() != Some(&table_bytes) {
-            writes.push((table_offset, table_bytes));
-        }
-        'pages: for (page, &sum) in (group * GROUP..).zip(table.iter()).filter(|(_, sum)| **sum != 0) {
-            let (offset, right) =
-                (root::page_offset(page), |bytes: &Bytes| root::page_sum(self.seed, page, bytes) == sum);
-            if own_page(offset).as_ref().is_some_and(right) || self.claimed.lock().binary_search(&offset).is_ok() {
-                continue;
-            }
-            for source in sources.iter_mut().filter(|source| source.member.id() != member.id()) {
-                if let Some(bytes) = source.page(offset)?.filter(right) {
-                    writes.push((offset, bytes));
-                    continue 'pages;
+        let mut lacking = Lacking::default();
+        match self.table(root, group) {
+            Ok(table) => {
+                let (offset, bytes) = (root::table_offset(group, root.group(group)), root::encode_table(&table));
+                if page_at(own.as_ref(), offset).as_ref() != Some(&bytes) {
+                    lacking.writes.push((offset, bytes));
+                }
+                for (page, &sum) in (group * GROUP..).zip(table.iter()).filter(|(_, sum)| **sum != 0) {
+                    let offset = root::page_offset(page);
+                    let right = |bytes: &[u8]| root::page_sum(self.seed, page, bytes) == sum;
+                    let has_it = page_at(own.as_ref(), offset).is_some_and(|bytes| right(&bytes));
+                    if has_it || self.claimed.lock().binary_search(&offset).is_ok() {
+                        continue;
+                    }
+                    match self.fetch_page(member, offset, right, sources)? {
+                        Some(bytes) => lacking.writes.push((offset, bytes)),
+                        None => lacking.gaps.push(page),
+                    }
                 }
             }
-            // A commit that was cut short has overwritten free pages on every mirror. That is the
-            // likely story only if some mirror could be read at all.
-            if !self.heard_from_a_mirror(member, own.is_some(), sources) {
-                return Err(Error::io("no mirror of the metadata can be read; see `pbfs status`"));
+            Err(error) if error.errno() != libc::EIO => return Err(error),
+            Err(_) => {
+                sources.iter_mut().try_for_each(|source| source.page(group * GROUP_BYTES).map(drop))?;
+                lacking.gaps.extend(group * GROUP..(group + 1) * GROUP);
             }
         }
-        if !writes.is_empty() {
-            let name = member.file(PAGES);
-            let write = member
-                .write(Lane::Commit, move |disk| disk.create(&name).and_then(|()| write_pages(disk, &name, &writes)));
-            if survived(member, write.wait())?.is_none() {
-                return Ok(false);
-            }
-            healing.changed = true;
+        if !lacking.gaps.is_empty() && !self.heard_from_a_mirror(member, own.is_some(), sources) {
+            return Err(Error::io("no mirror of the metadata can be read; see `pbfs status`"));
         }
-        healing.right.resize(healing.right.len().max(group as usize + 1), 0);
-        healing.right[group as usize] = entry;
-        Ok(true)
+        Ok(lacking)
+    }
+
+    fn fetch_page(
+        &self,
+        target: &Member,
+        offset: u64,
+        right: impl Fn(&[u8]) -> bool,
+        sources: &mut [Source],
+    ) -> Result<Option<Bytes>> {
+        for source in sources.iter_mut().filter(|source| source.member.id() != target.id()) {
+            if let Some(bytes) = source.page(offset)?.filter(|bytes| right(bytes)) {
+                return Ok(Some(bytes));
+            }
+        }
+        // The kernel's cache may still have what the disks have lost.
+        match self.find(offset, right) {
+            Err(error) if error.errno() == libc::EIO => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// Writes pages of one group, and fails unless the disk then returns them.
+    fn supply(healing: &mut Healing, group: u64, writes: Vec<(u64, Bytes)>) -> io::Result<()> {
+        let create = !std::mem::replace(&mut healing.created, true) || !Safeguard::OwnMirrors.is_on();
+        if writes.is_empty() {
+            return Ok(());
+        }
+        healing.changed = true;
+        let (member, writes) = (&healing.member, Arc::new(writes));
+        let (name, pages, measured) = (member.file(PAGES), writes.clone(), member.clone());
+        let write = member.write(Lane::Commit, move |disk| {
+            if create {
+                disk.create(&name)?;
+            }
+            write_pages(disk, &name, &pages).map(|()| measured.measure(disk))
+        });
+        write.wait()?;
+        let stored = read_group(member, group)?;
+        if writes.iter().all(|(offset, bytes)| page_at(stored.as_ref(), *offset).as_ref() == Some(bytes)) {
+            Ok(())
+        } else {
+            Err(io::Error::other("its pages do not read back as they were written"))
+        }
     }
 
     fn heard_from_a_mirror(&self, target: &Member, heard: bool, sources: &[Source]) -> bool {
@@ -187,23 +268,16 @@ impl Mirrors {
         answers.chain([(target, heard)]).any(|(member, heard)| heard && listed.contains(&member.id()))
     }
 
-    /// Deletes the copy on a disk that is no mirror any more, once the mirrors have taken from it
-    /// any page that only it still has.
-    pub fn remove_copy(&self, member: &Member) -> Result<()> {
-        let names = [ROOTS[0], ROOTS[1], JOURNAL, PAGES].map(|name| member.file(name));
-        let look = names.clone();
-        let present = member.drive().submit(Lane::Scan, move |disk| Ok(look.iter().any(|name| disk.len(name).is_ok())));
-        if self.pool.label().mirrors.contains(&member.id()) || !present.wait().unwrap_or(false) {
-            return Ok(());
+    /// Notes what a finished healing has shown. Gaps keep the copy from counting until they are found to
+    /// be free pages, unless it counted already and has merely been scrubbed.
+    pub(super) fn note_healed(&self, healing: Healing) -> Member {
+        let (Healing { member, admissions, mut gaps, .. }, mut findings) = (healing, self.findings.lock());
+        let counted = findings.verified.insert(member.id(), admissions) == Some(admissions);
+        if !gaps.pages.is_empty() {
+            gaps.disks.insert(member.id());
+            findings.gaps.absorb(gaps);
+            findings.unproven.extend((!counted).then_some(member.id()));
         }
-        self.verify(Self::trusted(&self.pool).into_iter().take(1).collect())?;
-        let _writing = self.writing.lock();
-        if self.pool.settle()?.mirrors.contains(&member.id()) {
-            return Ok(());
-        }
-        let remove = move |disk: &dyn disk::Disk| {
-            names.iter().try_for_each(|name| disk::allow(ErrorKind::NotFound, disk.remove(name)))
-        };
-        member.write(Lane::Bulk, remove).wait().map_err(|error| member.blame(error))
+        member
     }
 }

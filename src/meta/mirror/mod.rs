@@ -1,16 +1,20 @@
-//! Owns the copies of the metadata: the tree's pages and the journal, whole on each of r + 1 disks.
+//! Owns the copies of the metadata: the tree's pages and the journal, whole on each of at least r + 1 disks.
 //!
 //! A root holds the checksum of every table of page checksums. So the newest root alone says what is
 //! right, and any disk's copy of a page can be tested against it, however stale or damaged the rest.
 
+mod findings;
 mod heal;
+mod journal_file;
+mod keeper;
 mod log;
 mod pages;
 mod publish;
 mod root;
 mod set;
+mod spread;
+mod walk;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -18,12 +22,18 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
+use findings::Findings;
+pub use findings::{MirrorHealth, Shortfall};
+#[cfg(test)]
+pub(super) use journal_file::STEP;
+pub(super) use journal_file::{Ending, Journal, JournalFile};
+pub(super) use keeper::Keeper;
 pub(super) use publish::Batch;
-use root::{Root, Table};
+pub(super) use root::Root;
+use root::Table;
 
 use crate::disk::{self, Lane, Pending, unless_damaged};
-use crate::error::{Error, Result};
-use crate::pool::{DiskId, Member, Pool};
+use crate::pool::{DiskId, Label, Member, Pool, Position};
 use crate::wire;
 
 const PAGES: &str = "pages";
@@ -39,63 +49,72 @@ pub struct Mirrors {
     root: RwLock<Arc<Root>>,
     /// By their checksums.
     tables: Mutex<LruCache<u64, Arc<Table>>>,
-    /// Held while any mirror is written.
+    /// Held while any copy is written or deleted, and while the list of mirrors changes.
     writing: Mutex<Writing>,
     /// The offsets, in order, that a commit which has not finished writes to. Its root may be on some
     /// mirror already, so healing must not put back the free pages that were there.
     claimed: Mutex<Vec<u64>>,
-    /// Mirrors on which a read went wrong.
-    suspects: Mutex<BTreeSet<DiskId>>,
+    findings: Mutex<Findings>,
+    /// A disk to read from that the pool has not taken in.
+    guest: Option<Member>,
+    /// The pages that have been read, if somebody wants to know.
+    pages_read: Option<Mutex<Vec<u64>>>,
 }
 
 #[derive(Default)]
 struct Writing {
-    journal: log::Journal,
-    /// The roots that the mirrors had when the pool was opened, until they are brought into line.
-    found: BTreeMap<DiskId, Arc<Root>>,
-    /// Each disk's count of admissions when it was last known to be right.
-    checked: BTreeMap<DiskId, u64>,
+    log: log::Log,
+}
+
+/// What binds the checksums of the metadata to the pool.
+pub(super) fn seed(label: &Label) -> u64 {
+    wire::checksum(0, &label.pool.0.to_be_bytes())
+}
+
+/// Reads the newer of a disk's roots, if it has a whole one, and its journal.
+pub(super) fn read_copy(label: &Label, member: &Member) -> Pending<(Option<Root>, JournalFile)> {
+    let (roots, journal) = (ROOTS.map(|name| member.file(name)), member.file(JOURNAL));
+    let (seed, limit) = (seed(label), log::limit(label));
+    member.drive().submit(Lane::Scan, move |disk| {
+        let mut whole = Vec::new();
+        for name in &roots {
+            let bytes = unless_damaged(disk::read_file(disk, name, root::MAX_ROOT))?;
+            whole.extend(bytes.and_then(|bytes| Root::decode(seed, &bytes)));
+        }
+        io::Result::Ok((whole.into_iter().max_by_key(|root| root.number), JournalFile::read(disk, &journal, limit)?))
+    })
 }
 
 impl Mirrors {
-    /// Picks the newest root. Writes nothing.
-    pub(super) fn open(pool: Arc<Pool>) -> Result<Self> {
-        let label = pool.label();
-        let seed = wire::checksum(0, &label.pool.0.to_be_bytes());
-        let found = read_each(&pool, |member| {
-            let names = ROOTS.map(|name| member.file(name));
-            member.drive().submit(Lane::Scan, move |disk| {
-                let mut roots = Vec::new();
-                for name in &names {
-                    let bytes = unless_damaged(disk::read_file(disk, name, root::MAX_ROOT))?;
-                    roots.extend(bytes.and_then(|bytes| Root::decode(seed, &bytes)));
-                }
-                let newest = roots.into_iter().max_by_key(|root| root.number);
-                newest.map(Arc::new).ok_or_else(|| io::ErrorKind::InvalidData.into())
-            })
-        })?;
-        let root = match found.values().max_by_key(|root| root.number) {
-            Some(root) => root.clone(),
-            None if label.mirrors.is_empty() => Arc::default(),
-            None => return Err(unreadable(&pool, "metadata")),
-        };
-        let checked = pool.roster().iter().map(|standing| (standing.id, standing.admissions)).collect();
-        Ok(Self {
+    /// The metadata as of `root`. Does no I/O.
+    pub(super) fn at(pool: Arc<Pool>, root: Arc<Root>, guest: Option<Member>) -> Self {
+        Self {
+            seed: seed(&pool.label()),
             pool,
-            seed,
             root: RwLock::new(root),
             tables: Mutex::new(LruCache::new(CACHED_TABLES)),
-            writing: Mutex::new(Writing { found, checked, ..Writing::default() }),
+            writing: Mutex::default(),
             claimed: Mutex::default(),
-            suspects: Mutex::default(),
-        })
+            findings: Mutex::default(),
+            guest,
+            pages_read: None,
+        }
     }
 
-    /// The disks whose roots and journals count: the listed mirrors, or when salvaging without any,
-    /// every disk, since some may have been mirrors once.
-    fn trusted(pool: &Pool) -> Vec<Member> {
-        let listed: Vec<_> = pool.label().mirrors.iter().filter_map(|&id| pool.member(id)).collect();
-        if listed.is_empty() && pool.salvaging() { pool.present() } else { listed }
+    /// Makes this the pool's metadata, with `journal` following the root. The `current` mirrors are known
+    /// to hold both.
+    pub(super) fn adopt(&self, journal: Journal, current: &[DiskId]) {
+        self.writing.lock().log.journal = journal;
+        let (label, roster, mut findings) = (self.pool.label(), self.pool.roster(), self.findings.lock());
+        findings.lost = label.history.metadata_lost;
+        findings.suspects.extend(&label.history.unverified_mirrors);
+        let current = roster.iter().filter(|standing| current.contains(&standing.id));
+        findings.verified.extend(current.map(|standing| (standing.id, standing.admissions)));
+    }
+
+    /// The listed mirrors that can be read.
+    fn listed(&self) -> Vec<Member> {
+        self.pool.label().mirrors.iter().filter_map(|&id| self.pool.member(id)).collect()
     }
 
     fn root(&self) -> Arc<Root> {
@@ -107,30 +126,8 @@ impl Mirrors {
         self.root.read().len
     }
 
-    /// The listed mirrors that can be read.
-    pub fn copies(&self) -> usize {
-        Self::trusted(&self.pool).len()
+    /// The last commit. While a checkpoint is being published, its root is paired with the journal before it.
+    pub(super) fn position(&self) -> Position {
+        self.writing.lock().log.journal.position(self.root().number)
     }
-}
-
-/// Reads from all trusted disks at once, and leaves out those that fail.
-fn read_each<T>(pool: &Pool, read: impl Fn(&Member) -> Pending<T>) -> Result<BTreeMap<DiskId, T>> {
-    let reads: Vec<_> = Mirrors::trusted(pool).into_iter().map(|member| (read(&member), member)).collect();
-    let mut found = BTreeMap::new();
-    for (read, member) in reads {
-        let value = unless_damaged(read.wait()).map_err(|error| member.blame(error))?;
-        found.extend(value.map(|value| (member.id(), value)));
-    }
-    Ok(found)
-}
-
-fn unreadable(pool: &Pool, what: &str) -> Error {
-    let label = pool.label();
-    let mirrors: Vec<_> = label.mirrors.iter().filter_map(|&id| Some(label.entry(id)?.name())).collect();
-    let message = format!(
-        "no readable copy of the {what}; it is kept on {}; bring one of them back, or save what is left with \
-         `pbfs extract`",
-        mirrors.join(", ")
-    );
-    Error::new(libc::ENODEV, message)
 }

@@ -16,14 +16,21 @@ const PATIENCE: Duration = Duration::from_millis(100);
 
 impl Mirrors {
     pub(in crate::meta) fn read_page(&self, page: u64) -> Result<Bytes> {
+        self.pages_read.as_ref().inspect(|read| read.lock().push(page));
         loop {
             let root = self.root();
             let result = self.page_in(&root, page);
             // Two commits later, another table lies where this root's was.
             if result.is_ok() || root.number == self.root().number {
-                return result;
+                return result.inspect_err(|error| self.note_failed_read(error));
             }
         }
+    }
+
+    /// Any error but `EIO` says that the process was short of something, and nothing about the disks.
+    pub(super) fn note_failed_read(&self, error: &Error) {
+        let mut findings = self.findings.lock();
+        findings.read_failed |= error.errno() == libc::EIO && !findings.lost;
     }
 
     fn page_in(&self, root: &Root, page: u64) -> Result<Bytes> {
@@ -54,12 +61,14 @@ impl Mirrors {
     pub(super) fn sources(&self) -> Vec<Member> {
         let (listed, mut sources) = (self.pool.label().mirrors.clone(), self.pool.present());
         sources.sort_by_cached_key(|member| (!listed.contains(&member.id()), member.drive().slow()));
+        sources.extend(self.guest.clone());
         sources
     }
 
-    fn find(&self, offset: u64, right: impl Fn(&[u8]) -> bool) -> Result<Bytes> {
+    pub(super) fn find(&self, offset: u64, right: impl Fn(&[u8]) -> bool) -> Result<Bytes> {
         let mut sources = self.sources().into_iter();
         let mut asked: Vec<(Member, Pending<Vec<u8>>)> = Vec::new();
+        let (mut misread, mut shortage) = (Vec::new(), None);
         loop {
             asked.extend(sources.next().map(|member| {
                 let name = member.file(PAGES);
@@ -69,11 +78,11 @@ impl Mirrors {
                 });
                 (member, read)
             }));
-            let newest = asked.len().checked_sub(1).ok_or_else(|| {
-                Error::io(
-                    "no disk that is here has a right copy of a page; see `pbfs status`, and bring missing disks back",
-                )
-            })?;
+            let Some(newest) = asked.len().checked_sub(1) else {
+                let lost =
+                    "no disk that is here has a right copy of a page; see `pbfs status`, and bring missing disks back";
+                return Err(shortage.map_or_else(|| Error::io(lost), Error::from));
+            };
             for index in (0..=newest).rev() {
                 let (member, read) = &asked[index];
                 match read.wait_for(if index == newest { PATIENCE } else { Duration::ZERO }) {
@@ -81,9 +90,13 @@ impl Mirrors {
                         member.drive().mark_slow();
                         continue;
                     }
-                    Some(Ok(page)) if right(&page) => return Ok(page.into()),
-                    Some(Err(error)) if disk::is_shortage(&error) => {}
-                    Some(_) => _ = self.suspects.lock().insert(member.id()),
+                    Some(Ok(page)) if right(&page) => {
+                        let listed = &self.pool.label().mirrors;
+                        self.findings.lock().suspects.extend(misread.into_iter().filter(|id| listed.contains(id)));
+                        return Ok(page.into());
+                    }
+                    Some(Err(error)) if disk::is_shortage(&error) => shortage = Some(error),
+                    Some(_) => misread.push(member.id()),
                 }
                 asked.remove(index);
             }

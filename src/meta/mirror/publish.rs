@@ -119,7 +119,7 @@ impl Mirrors {
     pub fn trim(&self) {
         let mut writing = self.writing.lock();
         let end = root::page_offset(self.len().div_ceil(PAGE));
-        let (journal_end, mirrors) = (writing.journal.shrink(), Self::trusted(&self.pool));
+        let (journal_end, mirrors) = (writing.log.shrink(), self.listed());
         let trim = |member: &Member| {
             let files = [(member.file(PAGES), end), (member.file(super::JOURNAL), journal_end)];
             member.write(Lane::Commit, move |disk| {

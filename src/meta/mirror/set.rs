@@ -1,32 +1,33 @@
 //! Keeps the label's list of mirrors true: every disk on it holds every acknowledged commit. A mirror
 //! that misses a write is struck off, and another put in its place, before that write is acknowledged.
 
-use std::cmp::Reverse;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::heal::Healing;
+use super::journal_file::STEP;
+use super::root::{GROUP_BYTES, Root};
+use super::spread::{self, Site};
 use super::{Mirrors, Writing};
 use crate::disk::{self, Pending};
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Label, Member, Role};
-
-/// A commit waits for a tree of up to this size to be copied, rather than go on with fewer mirrors.
-const QUICK_COPY: u64 = 64 << 20;
+use crate::pool::{DiskId, Member};
+use crate::segment::margin;
 
 type Step<'a> = &'a dyn Fn(&Member) -> Pending<()>;
 
 /// The mirrors that have failed the commit in hand.
 #[derive(Default)]
-struct Failures {
-    broken: BTreeSet<DiskId>,
-    /// Being full is no reason to give up a copy, so these go only if they can be replaced.
-    full: BTreeSet<DiskId>,
+pub(super) struct Failures {
+    pub broken: BTreeSet<DiskId>,
+    /// Being full is no reason to give up a copy, so these go only if r + 1 others have one.
+    pub full: BTreeSet<DiskId>,
     /// Those that failed again after being healed.
-    hopeless: BTreeSet<DiskId>,
+    pub hopeless: BTreeSet<DiskId>,
 }
 
-fn wanted(label: &Label) -> usize {
-    label.code.r() + 1
+pub(super) fn ids(members: &[Member]) -> Vec<DiskId> {
+    members.iter().map(Member::id).collect()
 }
 
 impl Mirrors {
@@ -52,12 +53,14 @@ impl Mirrors {
                     continue 'attempt;
                 }
             }
+            let listed = &self.pool.label().mirrors;
+            assert!(!listed.is_empty() && *listed == ids(&mirrors), "rule B: a listed mirror has missed a commit");
             return Ok(());
         }
     }
 
     /// The listed mirrors, after replacing or striking off those that cannot take the commit.
-    fn working_set(&self, writing: &mut Writing, failures: &mut Failures) -> Result<Vec<Member>> {
+    pub(super) fn working_set(&self, writing: &mut Writing, failures: &mut Failures) -> Result<Vec<Member>> {
         let label = self.pool.settle()?;
         let sound = |id: &&DiskId| !failures.broken.contains(id) && !failures.full.contains(id);
         let mut mirrors: Vec<_> = label.mirrors.iter().filter(sound).filter_map(|&id| self.pool.member(id)).collect();
@@ -68,138 +71,120 @@ impl Mirrors {
         // A disk whose files were damaged gets one more chance as a new mirror; a full one none.
         let second_chance = std::mem::take(&mut failures.broken);
         let full = label.mirrors.iter().filter(|id| failures.full.contains(id)).count();
-        let needed = mirrors.len() + full;
-        if mirrors.is_empty() || full > 0 || self.len() <= QUICK_COPY {
+        let (least, needed) = (label.code.r() + 1, mirrors.len() + full);
+        if mirrors.is_empty() || full > 0 || self.len() <= self.pool.options().quick_copy {
+            // Mirrors beyond r + 1 are no reason to hold up a commit.
+            let count = if label.mirrors.is_empty() { spread::wanted(label.code, label.voters().len()) } else { least };
             let mut excluded = &failures.hopeless | &failures.full;
-            while let mut recruits = self.recruits(&mirrors, &mut excluded, wanted(&label))
+            while let recruits = self.recruits(&ids(&mirrors), &excluded, count)
                 && !recruits.is_empty()
             {
-                self.heal_fully(writing, &mut recruits)?;
-                mirrors.extend(recruits.into_iter().map(|healing| healing.member));
+                excluded.extend(ids(&recruits));
+                let mut healings = recruits.into_iter().map(|member| self.start_filling(member)).collect();
+                self.heal_fully(writing, &mut healings)?;
+                mirrors.extend(healings.into_iter().map(|healing| self.note_healed(healing)));
             }
         }
         failures.hopeless.extend(second_chance);
-        if mirrors.len() < needed.min(wanted(&label)) {
+        if mirrors.len() < needed.min(least) {
             return Err(Error::new(
                 libc::ENOSPC,
                 "the disks are too full to store the metadata; free some space on them",
             ));
         }
-        self.list(&mirrors)?;
+        self.list(writing, ids(&mirrors))?;
         Ok(mirrors)
     }
 
-    /// The roomiest disks that would bring `mirrors` up to `count`. They are added to `excluded`.
-    fn recruits(&self, mirrors: &[Member], excluded: &mut BTreeSet<DiskId>, count: usize) -> Vec<Healing> {
-        let mut candidates = self.pool.active();
-        candidates.retain(|member| {
-            !excluded.contains(&member.id()) && mirrors.iter().all(|mirror| mirror.id() != member.id())
-        });
-        candidates.sort_by_cached_key(|member| (member.drive().slow(), Reverse(member.space().free)));
-        candidates.truncate(count.saturating_sub(mirrors.len()));
-        excluded.extend(candidates.iter().map(Member::id));
-        candidates.into_iter().map(|member| Healing::new(member, None)).collect()
+    /// Nothing that the disk holds is taken on trust, and whatever this leaves on it is the keeper's to
+    /// delete if it does not get listed.
+    pub(super) fn start_filling(&self, member: Member) -> Healing {
+        let mut findings = self.findings.lock();
+        findings.verified.remove(&member.id());
+        findings.suspects.remove(&member.id());
+        findings.unlisted.entry(member.id()).or_insert(0);
+        drop(findings);
+        self.start_healing(member, None)
     }
 
-    fn list(&self, mirrors: &[Member]) -> Result<()> {
+    /// About what a copy takes on a disk.
+    fn copy_size(&self) -> u64 {
+        let root = self.root();
+        let groups_in_use = root.groups.iter().filter(|&&entry| entry != 0).count() as u64;
+        (groups_in_use * GROUP_BYTES).min(root.len) + STEP as u64
+    }
+
+    /// The active disks in the order of the label. One is eligible if a copy leaves `spare` bytes free on it.
+    pub(super) fn sites(
+        &self,
+        mirrors: &[DiskId],
+        excluded: &BTreeSet<DiskId>,
+        spare: u64,
+    ) -> (Vec<Member>, Vec<Site>) {
+        let (label, size, unlisted) = (self.pool.label(), self.copy_size(), self.findings.lock().unlisted.clone());
+        let site = |(member, free): (Member, u64)| {
+            let id = member.id();
+            let held = if label.mirrors.contains(&id) { size } else { unlisted.get(&id).copied().unwrap_or(0) };
+            // Bringing a whole copy up to date takes next to no new space.
+            let has_room = held >= size || free + held >= size + spare;
+            let site = Site {
+                is_mirror: mirrors.contains(&id),
+                eligible: has_room && !excluded.contains(&id),
+                slow: member.drive().slow(),
+                hardware: self.pool.hardware(&member),
+                free,
+            };
+            (member, site)
+        };
+        self.pool.capacity(0).rooms.into_iter().map(site).unzip()
+    }
+
+    /// The disks that would best bring `mirrors` up to `count`. The first r + 1 copies may cut into the
+    /// margin of their disks; further ones may not.
+    pub(super) fn recruits(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, count: usize) -> Vec<Member> {
+        let (label, mut mirrors, mut recruits) = (self.pool.label(), mirrors.to_vec(), Vec::new());
+        while mirrors.len() < count {
+            let spare = if mirrors.len() <= label.code.r() { margin(&label) / 8 } else { margin(&label) };
+            let (members, ring) = self.sites(&mirrors, excluded, spare);
+            let Some(best) = spread::best_site(&ring, label.voters().len() > label.code.n()) else { break };
+            mirrors.push(members[best].id());
+            recruits.push(members[best].clone());
+        }
+        recruits
+    }
+
+    /// The only way in which the list of mirrors changes.
+    pub(super) fn list(&self, _writing: &Writing, mirrors: Vec<DiskId>) -> Result<()> {
         if mirrors.is_empty() {
             return Err(Error::io("no disk takes the metadata; see `pbfs status`"));
         }
-        self.pool.set_mirrors(mirrors.iter().map(Member::id).collect())
+        let (before, size) = (self.pool.label().mirrors.clone(), self.copy_size());
+        log::debug!("the mirrors change from {before:?} to {mirrors:?}");
+        self.findings
+            .lock()
+            .unlisted
+            .extend(before.into_iter().filter(|id| !mirrors.contains(id)).map(|id| (id, size)));
+        let unverified = self.unverified(&mirrors);
+        self.pool.set_mirrors(mirrors, unverified)
     }
 
-    /// After opening: gives every mirror the chosen root and journal, which may hold a commit that was
-    /// never acknowledged and so reached only some, and strikes off the rest.
-    pub(in crate::meta) fn align(&self) -> Result<()> {
-        let mut writing = self.writing.lock();
-        let (found, listed) = (std::mem::take(&mut writing.found), Self::trusted(&self.pool));
-        let known = |member: &Member| Some(Healing::new(member.clone(), Some(found.get(&member.id())?)));
-        let mut healings: Vec<_> = listed.iter().filter_map(known).collect();
-        self.heal_fully(&writing, &mut healings)?;
-        let left_behind = |id: &DiskId| healings.iter().all(|healing| healing.member.id() != *id);
-        let broken = listed.iter().map(Member::id).filter(left_behind).collect();
-        self.working_set(&mut writing, &mut Failures { broken, ..Failures::default() }).map(drop)
-    }
-
-    /// Checks and heals these mirrors in full. Returns how many were wrong, and how many of those are
-    /// right now; the rest are struck off.
-    pub(super) fn verify(&self, mirrors: Vec<Member>) -> Result<(u64, u64)> {
-        let roster = self.pool.roster();
-        let mut healings: Vec<_> = mirrors.iter().map(|member| Healing::new(member.clone(), None)).collect();
-        self.heal_gently(&mut healings)?;
-        let mut writing = self.writing.lock();
-        self.heal_fully(&writing, &mut healings)?;
-        let mut failures = Failures::default();
-        for member in &mirrors {
-            match healings.iter().find(|healing| healing.member.id() == member.id()) {
-                Some(healing) if healing.changed => member.count_damage(),
-                Some(_) => {}
-                None => _ = failures.broken.insert(member.id()),
-            }
-            writing.checked.extend(
-                roster
-                    .iter()
-                    .filter(|standing| standing.id == member.id())
-                    .map(|standing| (standing.id, standing.admissions)),
-            );
-        }
-        let (healed, failed) =
-            (healings.iter().filter(|healing| healing.changed).count() as u64, failures.broken.len() as u64);
-        self.working_set(&mut writing, &mut failures)?;
-        Ok((healed + failed, healed))
-    }
-
-    pub fn scrub(&self) -> Result<(u64, u64)> {
-        self.verify(Self::trusted(&self.pool))
-    }
-
-    /// Heals the mirrors that have misread or been away, and moves copies until r + 1 active disks
-    /// have one. Does no I/O if all is well. Commits go on while pages are copied.
-    pub fn tend(&self) -> Result<()> {
-        let (label, roster) = (self.pool.settle()?, self.pool.roster());
-        let suspects = std::mem::take(&mut *self.suspects.lock());
-        let checked = self.writing.lock().checked.clone();
-        let doubtful = roster.iter().filter(|standing| {
-            label.mirrors.contains(&standing.id)
-                && standing.fault.is_none()
-                && (suspects.contains(&standing.id) || checked.get(&standing.id) != Some(&standing.admissions))
-        });
-        let doubtful: Vec<_> = doubtful.filter_map(|standing| self.pool.member(standing.id)).collect();
-        if !doubtful.is_empty() {
-            self.verify(doubtful)?;
-        }
-
-        // The working mirrors, those that are to stay first.
-        let working = || {
-            let (label, mut mirrors) = (self.pool.label(), Self::trusted(&self.pool));
-            mirrors.retain(|member| member.drive().writable());
-            mirrors.into_iter().partition::<Vec<_>, _>(|member| {
-                label.entry(member.id()).is_some_and(|entry| entry.role == Role::Active)
-            })
+    /// Before the first label of a mount: gives the listed mirrors that are here the chosen root and
+    /// journal, so that no stale copy ever lies under a current label. `trusted` has the roots whose
+    /// pages their disks are taken to have. Returns the mirrors that took it.
+    pub(in crate::meta) fn align(&self, trusted: &BTreeMap<DiskId, Arc<Root>>) -> Result<Vec<DiskId>> {
+        let writing = self.writing.lock();
+        let start = |member: Member| {
+            let known = trusted.get(&member.id()).map(Arc::as_ref);
+            self.start_healing(member, known)
         };
-        let mut recruits = self.recruits(&working().0, &mut BTreeSet::new(), wanted(&label));
-        if recruits.is_empty()
-            && working().0.len() <= wanted(&label)
-            && working().0.len() == self.pool.label().mirrors.len()
-        {
-            return Ok(());
-        }
-        let expected = recruits.len();
-        self.heal_gently(&mut recruits)?;
-        let mut writing = self.writing.lock();
-        self.heal_fully(&writing, &mut recruits)?;
-        let complete = recruits.len() == expected;
-        let (mut mirrors, leaving) = working();
-        for Healing { member, .. } in recruits {
-            let standing = roster.iter().find(|standing| standing.id == member.id());
-            writing.checked.extend(standing.map(|standing| (standing.id, standing.admissions)));
-            if mirrors.iter().all(|mirror| mirror.id() != member.id()) {
-                mirrors.push(member);
-            }
-        }
-        mirrors.extend(leaving);
-        mirrors.truncate(wanted(&label));
-        self.list(&mirrors)?;
-        if complete { Ok(()) } else { Err(Error::io("a disk did not take its copy of the metadata")) }
+        let mut healings = self.listed().into_iter().map(start).collect();
+        self.heal_fully(&writing, &mut healings)?;
+        Ok(healings.into_iter().map(|healing| self.note_healed(healing).id()).collect())
+    }
+
+    /// After the first labels of a mount: replaces or strikes off the mirrors that were not aligned.
+    pub(in crate::meta) fn strike_off_all_but(&self, aligned: &[DiskId]) -> Result<()> {
+        let broken = self.pool.label().mirrors.iter().filter(|id| !aligned.contains(id)).copied().collect();
+        self.working_set(&mut self.writing.lock(), &mut Failures { broken, ..Failures::default() }).map(drop)
     }
 }

@@ -50,11 +50,13 @@ struct Wounds {
     pulled: BTreeMap<PathBuf, SlotId>,
     /// Whether there is damage that only a scrub is sure to find.
     hidden: bool,
+    /// Whether the pool was forced to go on without the disks that are out.
+    given_up: bool,
 }
 
 impl Wounds {
     fn none(parity: usize) -> Self {
-        Self { parity, hurt: BTreeSet::new(), pulled: BTreeMap::new(), hidden: false }
+        Self { parity, hurt: BTreeSet::new(), pulled: BTreeMap::new(), hidden: false, given_up: false }
     }
 
     /// More disks that may be hurt; often as many as can be.
@@ -77,7 +79,7 @@ impl Wounds {
     /// Each lost disk comes back stale, or a new one takes its place.
     fn bring_back(&mut self, world: &mut World) {
         for (path, slot) in std::mem::take(&mut self.pulled) {
-            if one_in(3) { world.mount_new(&path, DISK_SIZE) } else { world.put_back(slot, &path) }
+            if self.given_up || one_in(3) { world.mount_new(&path, DISK_SIZE) } else { world.put_back(slot, &path) }
         }
         self.hurt.iter().for_each(|path| world[path].ailment = None);
     }
@@ -119,6 +121,7 @@ impl Wreck {
     fn check(mut self) {
         log::info!("checking a crash");
         let mut rig = Rig::mount(Machine::boot(self.world), self.options, self.possible);
+        self.wounds.given_up |= rig.forced;
         rig.work(2);
         self.wounds.heal(&mut rig);
     }
@@ -168,6 +171,7 @@ fn live(wreck: Wreck, activity: Activity) -> Vec<Wreck> {
         (0..fastrand::u32(..6)).for_each(|_| _ = rig.volume.step());
     });
     let rig = &mut rig.unwrap();
+    wounds.given_up |= rig.forced;
     let moments = match activity {
         Activity::Creation | Activity::Recovery => in_recovery,
         Activity::Work => machine.moments_in(POINTS, || rig.work(30)),

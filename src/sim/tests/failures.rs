@@ -209,8 +209,10 @@ fn a_journal_that_cannot_be_read_is_not_taken_for_an_empty_one() {
             let journal = world[&disk].tree().paths().into_iter().find(|path| path.ends_with("journal")).unwrap();
             world[&disk].tree_mut().edit(&journal, |file| file.bad_pages.push(0)).unwrap();
         }
-        let error = open(&Machine::boot(world), &rig.options).err().unwrap();
-        assert!(error.to_string().contains("no readable copy of the journal"), "{error}");
+        let machine = Machine::boot(world);
+        let status = open(&machine, &rig.options).unwrap().status();
+        assert_eq!((status.writable, status.can_lose, machine.time()), (false, 0, 0));
+        assert!(status.advice.as_ref().unwrap().contains("journal"), "{status:#?}");
     });
 }
 
@@ -229,10 +231,10 @@ fn a_commit_that_reached_only_a_lost_mirror_does_not_come_back_with_it() {
 
         let rig = Rig::mount(Machine::boot(world), rig.options.clone(), possible);
         rig.machine.world().put_back(slot, &mirror);
-        rig.volume.pool().rejoin(false).unwrap();
+        rig.volume.pool().rejoin(false, &|member, label| rig.fs().store().lacks_writes_of(member, label)).unwrap();
         rig.machine.world().pull(&other);
         rig.volume.pool().probe();
-        rig.fs().store().mirrors().tend().unwrap();
+        while rig.fs().store().tend_mirrors().unwrap() {}
         assert!(rig.disk_status(&mirror).mirror);
         rig.fork(|world| world.cut_power());
     });

@@ -203,6 +203,7 @@ fn a_mount_claims_no_redundancy_that_it_has_not_checked() {
         let slot = rig.machine.world().pull(&disk(0)).unwrap();
         rig.volume.pool().probe();
         rig.add_file("degraded", 2 * rig.segment_size());
+        rig.options.check_at_open = std::time::Duration::ZERO;
         rig.remount(|world| world.put_back(slot, &disk(0)));
         assert_eq!((rig.volume.status().health, rig.volume.status().can_lose), (Health::Repairing, 0));
         rig.assert_sound();

@@ -1,0 +1,113 @@
+//! Holds on to shard files that no record explains. After a crash they are most likely writes that were
+//! never committed, but they may be all that is left of commits that the metadata has lost.
+
+use std::collections::BTreeMap;
+
+use bytes::Buf;
+use parking_lot::Mutex;
+
+use super::Volume;
+use super::report::KeptFiles;
+use crate::clock;
+use crate::error::Result;
+use crate::meta::{Key, Tag};
+use crate::pool::{DiskId, Member};
+use crate::segment::ShardName;
+use crate::text::size;
+
+const KEEP_SECONDS: u64 = 7 * 24 * 3600;
+/// More files than this stay on the disks without being counted, until a later sweep.
+const MAX_FILES: usize = 1 << 18;
+/// A time before 2025 is from a clock that had not been set.
+const EARLIEST_TIME: u64 = 1_735_689_600;
+
+/// By the epoch of their segments. Never held across I/O.
+#[derive(Default)]
+pub(super) struct Kept(Mutex<BTreeMap<u64, Batch>>);
+
+struct Batch {
+    /// When the first of them was found, in seconds since 1970.
+    since: u64,
+    /// With their sizes.
+    files: BTreeMap<(DiskId, ShardName), u64>,
+}
+
+fn since_key(epoch: u64) -> Key {
+    Key::new(Tag::Bookmark).bytes(b"kept").u64(epoch)
+}
+
+impl Kept {
+    pub fn summary(&self) -> Option<KeptFiles> {
+        let batches = self.0.lock();
+        let sizes = || batches.values().flat_map(|batch| batch.files.values());
+        Some(KeptFiles {
+            files: sizes().count() as u64,
+            bytes: sizes().fold(0, |sum, &size| sum.saturating_add(size)),
+            until: batches.values().map(|batch| batch.since + KEEP_SECONDS).max()?,
+        })
+    }
+
+    /// Forgets the files of the disks that fail `is_member`.
+    pub fn retain_disks(&self, is_member: impl Fn(DiskId) -> bool) {
+        self.0.lock().retain(|_, batch| {
+            batch.files.retain(|(disk, _), _| is_member(*disk));
+            !batch.files.is_empty()
+        });
+    }
+}
+
+impl Volume {
+    /// Starts keeping these files of one shelf.
+    pub(super) fn keep(&self, member: &Member, names: Vec<ShardName>) -> Result<()> {
+        let Some(epoch) = names.first().map(|name| name.segment.epoch()) else { return Ok(()) };
+        let (since, sizes) = (self.kept_since(epoch)?, self.store.segments().sizes(member, &names));
+        let mut batches = self.kept.0.lock();
+        let room = MAX_FILES.saturating_sub(batches.values().map(|batch| batch.files.len()).sum());
+        let files = names.into_iter().zip(sizes).take(room).map(|(name, size)| ((member.id(), name), size));
+        batches.entry(epoch).or_insert(Batch { since, files: BTreeMap::new() }).files.extend(files);
+        Ok(())
+    }
+
+    /// The time is stored, so that a pool that is mounted afresh every day still gets to the end of it.
+    fn kept_since(&self, epoch: u64) -> Result<u64> {
+        let (now, stored) = (clock::unix_seconds(), self.store.view()?.get(&since_key(epoch))?);
+        let stored = stored.and_then(|value| (&value[..]).try_get_u64().ok());
+        if let Some(since) = stored.filter(|since| (EARLIEST_TIME..=now).contains(since)) {
+            return Ok(since);
+        }
+        if self.pool().check_writable().is_ok() {
+            let mut txn = self.store.begin_upkeep()?;
+            txn.put(since_key(epoch), &now.to_be_bytes());
+            txn.commit()?;
+        }
+        Ok(now)
+    }
+
+    /// Deletes one batch whose time is up; true if there was one.
+    pub(super) fn expire_kept(&self) -> Result<bool> {
+        let now = clock::unix_seconds();
+        self.delete_kept("their time is up", |batch| batch.since >= EARLIEST_TIME && now >= batch.since + KEEP_SECONDS)
+    }
+
+    /// Deletes the oldest batch; true if there was one.
+    pub(super) fn give_up_kept(&self) -> Result<bool> {
+        self.delete_kept("their space is needed", |_| true)
+    }
+
+    fn delete_kept(&self, why: &str, is_due: impl Fn(&Batch) -> bool) -> Result<bool> {
+        let mut batches = self.kept.0.lock();
+        let oldest = batches.iter().filter(|(_, batch)| is_due(batch)).min_by_key(|(_, batch)| batch.since);
+        let Some((epoch, batch)) = oldest.map(|(&epoch, _)| epoch).and_then(|epoch| batches.remove_entry(&epoch))
+        else {
+            return Ok(false);
+        };
+        drop(batches);
+        let bytes = batch.files.values().fold(0, |sum: u64, &size| sum.saturating_add(size));
+        log::info!("deleting {} of shards that no record explains, since {why}", size(bytes));
+        // They were kept only once a durable commit did not name them, so no other has to be waited for.
+        self.store.delete_shards(batch.files.into_keys().collect(), 0)?;
+        let mut txn = self.store.begin_upkeep()?;
+        txn.delete(since_key(epoch));
+        txn.commit().map(|()| true)
+    }
+}

@@ -1,0 +1,359 @@
+//! Chooses the state to open from everything that the disks show. No I/O.
+//!
+//! A listed mirror holds every acknowledged commit, unless its files have been damaged or put back to an
+//! earlier state. So the newest state of the listed mirrors is chosen, and then everything that any disk
+//! shows is searched for a sign that it is not the latest.
+
+use super::evidence::Evidence;
+use super::obstacle::{Obstacle, ObstacleKind};
+use crate::meta::mirror::{self, Ending, Journal};
+use crate::pool::{DiskId, Label, Mode, Override, Position, Role, quorum};
+use crate::safeguard::Safeguard;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Open,
+    /// Open for writing, in spite of an obstacle.
+    Force(Override),
+    /// Without an obstacle, that is all that was asked for.
+    ReadOnly(Option<Obstacle>),
+    Refuse(Obstacle),
+}
+
+#[derive(Debug)]
+pub struct Choice {
+    pub verdict: Verdict,
+    /// Why the state may be older than what fsync has acknowledged.
+    pub doubt: Option<Obstacle>,
+    /// The disk with the root; `None` for a new pool.
+    pub root_from: Option<DiskId>,
+    pub journal: Journal,
+    pub position: Position,
+    /// Whether a record that looks torn follows the journal.
+    pub drops_broken_record: bool,
+    /// The listed mirrors that hold just this state.
+    pub current: Vec<DiskId>,
+    /// Those, and the ones that are a single commit behind.
+    pub recent: Vec<DiskId>,
+    /// The disks whose own labels say that the pool was idle and healthy in this state.
+    pub at_rest: Vec<DiskId>,
+}
+
+/// A state of the metadata, as one or more disks have it.
+#[derive(Default)]
+struct State {
+    root_from: Option<DiskId>,
+    journal: Journal,
+    position: Position,
+}
+
+impl State {
+    /// The newest root on `disks`, with as much of its journal as they have between them. Of equal roots,
+    /// the first is taken.
+    fn of(label: &Label, disks: &[&Evidence]) -> Option<Self> {
+        let roots = disks.iter().filter_map(|disk| {
+            let root = disk.root.as_ref()?;
+            Some((disk.id, root.number, *root.journal_id.as_ref().ok()?))
+        });
+        let (id, number, journal_id) = roots.rev().max_by_key(|&(_, number, _)| number)?;
+        let files: Vec<_> = disks.iter().map(|disk| &disk.journal).collect();
+        let journal = Journal::load(mirror::seed(label), journal_id, &files);
+        Some(Self { root_from: Some(id), position: journal.position(number), journal })
+    }
+
+    fn empty(label: &Label) -> Self {
+        Self { journal: Journal::new(mirror::seed(label), 0), ..Self::default() }
+    }
+
+    /// The epoch in which it was committed.
+    fn epoch(&self) -> u64 {
+        (self.position.root >> 32).max(self.journal.epoch())
+    }
+}
+
+/// A disk, with the state that it has all by itself.
+struct Witness<'a> {
+    disk: &'a Evidence,
+    own: Option<State>,
+}
+
+impl<'a> Witness<'a> {
+    fn new(label: &Label, disk: &'a Evidence) -> Self {
+        Self { disk, own: State::of(label, &[disk]) }
+    }
+
+    fn position(&self) -> Option<Position> {
+        self.own.as_ref().map(|own| own.position)
+    }
+
+    /// The latest epoch in which anything but its label was written to it.
+    fn last_written(&self) -> u64 {
+        let root = self.disk.root.as_ref().map_or(0, |root| root.number >> 32);
+        root.max(self.own.as_ref().map_or(0, State::epoch)).max(self.disk.later_shards.unwrap_or(0))
+    }
+
+    /// Whether it shows commits that a later mounting of this history went on without.
+    fn was_left_behind(&self, label: &Label) -> bool {
+        let by_its_label = self.disk.label.as_ref().is_some_and(|own| {
+            label.history.start_after(own.epoch).is_some_and(|start| !start.position.includes(own.history.floor))
+        });
+        let by_its_copy = self.own.as_ref().is_some_and(|own| match label.history.start_after(own.epoch()) {
+            Some(start) if start.forced => !start.position.includes(own.position),
+            Some(start) => !own.position.is_within_one_commit_of(start.position),
+            None => false,
+        });
+        by_its_label || by_its_copy
+    }
+}
+
+/// Whether a disk shows writes that a running pool with this label, at this position, lacks.
+pub fn is_ahead_of_running(label: &Label, position: Position, disk: &Evidence) -> bool {
+    let witness = Witness::new(label, disk);
+    let is_further_on = witness.position().is_some_and(|own| !own.is_within_one_commit_of(position));
+    let is_ahead = witness.was_left_behind(label) || witness.last_written() > label.epoch || is_further_on;
+    is_ahead && Safeguard::DoubtHistory.is_on()
+}
+
+/// At least one of `disks` must have a label.
+pub fn choose(disks: &[Evidence], mode: Mode) -> Choice {
+    let labels: Vec<_> = disks.iter().filter_map(|disk| Some((disk.id, disk.label.as_ref()?))).collect();
+    let (newest_disk, label) = labels[quorum::newest(&labels)];
+    let case = Case { label, witnesses: disks.iter().map(|disk| Witness::new(label, disk)).collect() };
+
+    let divergence = case.divergence(newest_disk, &quorum::dissenters(&labels, label));
+    let sources = case.first_side().filter(|_| divergence.is_some()).unwrap_or_else(|| case.sources());
+    let found = State::of(label, &sources);
+    let has_state = found.is_some() || label.mirrors.is_empty();
+    let state = found.unwrap_or_else(|| State::empty(label));
+
+    let no_metadata = case.no_metadata(&state);
+    let fatal = divergence.clone().or_else(|| case.too_few_disks()).or_else(|| no_metadata.clone());
+    let staleness = case.stale_label().or_else(|| case.stale_mirror(&state)).or_else(|| case.short_journal(&state));
+    let staleness = staleness.filter(|_| Safeguard::DoubtHistory.is_on());
+    let doubt = divergence.or(no_metadata).or(staleness).or_else(|| case.others_may_have_written());
+    let obstacle = fatal.or_else(|| doubt.clone()).or_else(|| case.no_majority());
+    let verdict = match (obstacle, mode) {
+        (obstacle, Mode::Salvage) if has_state => Verdict::ReadOnly(obstacle),
+        (Some(obstacle), _) if !obstacle.kind.can_be_forced() => Verdict::Refuse(obstacle),
+        (obstacle, Mode::ReadOnly | Mode::Salvage) => Verdict::ReadOnly(obstacle),
+        (None, _) => Verdict::Open,
+        (Some(_), Mode::Force) if case.working_voters() >= label.code.k() => Verdict::Force(case.overriding(&sources)),
+        (obstacle, _) => Verdict::ReadOnly(obstacle),
+    };
+
+    let mirrors_where = |test: &dyn Fn(Position) -> bool| {
+        let holders = case.vouched().filter(|witness| witness.position().is_some_and(test));
+        holders.map(|witness| witness.disk.id).collect()
+    };
+    let rests_here =
+        |own: &Label| own.epoch == label.epoch && own.history.at_rest && own.history.floor == state.position;
+    let ends_broken = |witness: &Witness<'_>| state.journal.ending(&witness.disk.journal) == Ending::BrokenRecord;
+    Choice {
+        drops_broken_record: doubt.is_none() && case.listed().any(ends_broken),
+        verdict,
+        doubt,
+        current: mirrors_where(&|own| own == state.position),
+        recent: mirrors_where(&|own| state.position.is_within_one_commit_of(own)),
+        at_rest: labels.iter().filter(|(_, own)| rests_here(own)).map(|(id, _)| *id).collect(),
+        root_from: state.root_from,
+        position: state.position,
+        journal: state.journal,
+    }
+}
+
+/// The disks, seen in the light of the newest label.
+struct Case<'a> {
+    label: &'a Label,
+    witnesses: Vec<Witness<'a>>,
+}
+
+fn names<'a>(witnesses: impl Iterator<Item = &'a Witness<'a>>) -> String {
+    witnesses.map(|witness| witness.disk.name.as_str()).collect::<Vec<_>>().join(", ")
+}
+
+impl<'a> Case<'a> {
+    fn is_here(&self, id: DiskId) -> bool {
+        self.witnesses.iter().any(|witness| witness.disk.id == id && witness.disk.usable)
+    }
+
+    fn working_voters(&self) -> usize {
+        self.label.voters().into_iter().filter(|&id| self.is_here(id)).count()
+    }
+
+    fn is_listed(&self, witness: &Witness<'_>) -> bool {
+        witness.disk.usable && self.label.mirrors.contains(&witness.disk.id)
+    }
+
+    fn listed(&self) -> impl Iterator<Item = &Witness<'a>> {
+        self.witnesses.iter().filter(|witness| self.is_listed(witness))
+    }
+
+    /// Whether it is a listed mirror whose own label is as recent as it has to be.
+    fn is_vouched(&self, witness: &Witness<'_>) -> bool {
+        let is_recent = |own: &Label| own.epoch >= self.label.history.mirrors_epoch;
+        self.is_listed(witness)
+            && (witness.disk.label.as_ref().is_some_and(is_recent) || !Safeguard::DoubtHistory.is_on())
+    }
+
+    fn vouched(&self) -> impl Iterator<Item = &Witness<'a>> {
+        self.witnesses.iter().filter(|witness| self.is_vouched(witness))
+    }
+
+    /// The state of the mirrors that nothing speaks against.
+    fn vouched_state(&self) -> Option<State> {
+        let disks: Vec<_> = self.vouched().map(|witness| witness.disk).collect();
+        State::of(self.label, &disks).or_else(|| self.label.mirrors.is_empty().then(|| State::empty(self.label)))
+    }
+
+    /// The disks to take the state from. A former mirror may hold one commit that was never acknowledged,
+    /// which is passed over; if it holds more than that, it is the listed ones that are behind.
+    fn sources(&self) -> Vec<&'a Evidence> {
+        let vouched = self.vouched_state().map(|state| state.position);
+        let adds_to_them = |witness: &&Witness<'_>| match (vouched, witness.position()) {
+            (_, None) => false,
+            (None, Some(_)) => true,
+            (Some(vouched), Some(own)) if self.is_listed(witness) => !vouched.includes(own),
+            (Some(vouched), Some(own)) => !own.is_within_one_commit_of(vouched) && Safeguard::DoubtHistory.is_on(),
+        };
+        let others = self.witnesses.iter().filter(|witness| !self.is_vouched(witness)).filter(adds_to_them);
+        self.vouched().chain(others).map(|witness| witness.disk).collect()
+    }
+
+    /// The first disk that was given and that takes itself for a mirror.
+    fn first_side(&self) -> Option<Vec<&'a Evidence>> {
+        let is_mirror = |witness: &&Witness<'_>| {
+            witness.own.is_some()
+                && witness.disk.label.as_ref().is_none_or(|own| own.mirrors.contains(&witness.disk.id))
+        };
+        self.witnesses.iter().find(is_mirror).map(|witness| vec![witness.disk])
+    }
+
+    fn overriding(&self, sources: &[&Evidence]) -> Override {
+        let epoch = self.witnesses.iter().map(Witness::last_written).max().unwrap_or(0);
+        let mirrors = sources.iter().map(|disk| disk.id).collect();
+        Override { epoch, mirrors }
+    }
+
+    fn obstacle(&self, kind: ObstacleKind, reason: String) -> Obstacle {
+        let missing = match kind {
+            ObstacleKind::NoMetadata | ObstacleKind::StaleMirror | ObstacleKind::ShortJournal => {
+                let absent = self.label.mirrors.iter().filter(|&&id| !self.is_here(id));
+                absent.filter_map(|&id| Some(self.label.entry(id)?.name())).collect::<Vec<_>>().join(", ")
+            }
+            _ => self.label.missing(|id| self.is_here(id)),
+        };
+        Obstacle::new(kind, reason, &missing)
+    }
+
+    fn divergence(&self, newest_disk: DiskId, dissenters: &[DiskId]) -> Option<Obstacle> {
+        let has_parted = |witness: &&Witness<'_>| {
+            dissenters.contains(&witness.disk.id)
+                || (witness.was_left_behind(self.label) && Safeguard::DoubtHistory.is_on())
+        };
+        self.witnesses.iter().find(has_parted)?;
+        let reason = format!(
+            "{} and {} have taken different writes, so one side is from a copy of the pool, an old image or a forced mount",
+            names(self.witnesses.iter().filter(has_parted)),
+            names(self.witnesses.iter().filter(|witness| witness.disk.id == newest_disk))
+        );
+        Some(self.obstacle(ObstacleKind::Diverged, reason))
+    }
+
+    fn too_few_disks(&self) -> Option<Obstacle> {
+        let (code, members) = (self.label.code, self.label.members.iter());
+        let here = members.filter(|entry| entry.role != Role::Spare && self.is_here(entry.id)).count();
+        let reason = || format!("too few disks: {here} are here, and {code} needs {}", code.k());
+        (here < code.k()).then(|| self.obstacle(ObstacleKind::TooFewDisks, reason()))
+    }
+
+    fn no_metadata(&self, state: &State) -> Option<Obstacle> {
+        let mut roots = self.listed().filter_map(|witness| witness.disk.root.as_ref());
+        let unreadable =
+            roots.find_map(|root| root.journal_id.as_ref().err().filter(|_| root.number >= state.position.root));
+        let reason = if self.label.mirrors.is_empty() {
+            return None;
+        } else if self.listed().next().is_none() {
+            "none of the disks with current metadata is here".into()
+        } else if let Some(error) = unreadable {
+            format!("the newest metadata cannot be read ({error})")
+        } else if self.listed().all(|witness| witness.own.is_none()) {
+            format!("there is no readable copy of the metadata on {}", names(self.listed()))
+        } else {
+            return None;
+        };
+        Some(self.obstacle(ObstacleKind::NoMetadata, reason))
+    }
+
+    fn stale_label(&self) -> Option<Obstacle> {
+        let later = self.witnesses.iter().find(|witness| witness.last_written() > self.label.epoch)?;
+        let reason = format!(
+            "{} was written to later than any label says, so labels are damaged, or disks are from an old image or a copy",
+            later.disk.name
+        );
+        Some(self.obstacle(ObstacleKind::StaleLabel, reason))
+    }
+
+    fn stale_mirror(&self, state: &State) -> Option<Obstacle> {
+        let reason = match self.vouched_state() {
+            _ if !state.position.includes(self.label.history.floor) => {
+                format!("the metadata on {} is older than the pool's last commit", names(self.listed()))
+            }
+            None => format!(
+                "the metadata on {} may be out of date, since the label beside it is old or damaged",
+                names(self.listed())
+            ),
+            Some(vouched) if !state.position.is_within_one_commit_of(vouched.position) => {
+                let is_further =
+                    |witness: &&Witness<'_>| witness.position().is_some_and(|own| !vouched.position.includes(own));
+                format!(
+                    "{} has later metadata than the mirrors that the labels vouch for, so either those are out of date \
+                     or it is from a copy of the pool",
+                    names(self.witnesses.iter().filter(is_further))
+                )
+            }
+            Some(_) => return None,
+        };
+        Some(self.obstacle(ObstacleKind::StaleMirror, reason))
+    }
+
+    /// What the journals of the vouched mirrors show beyond the chosen one.
+    fn endings(&self, state: &State) -> impl Iterator<Item = Ending> {
+        self.vouched().map(|witness| state.journal.ending(&witness.disk.journal))
+    }
+
+    /// An acknowledged record is on every mirror. So one mirror that ends cleanly shows that no more was
+    /// acknowledged, and the same last record being wrong on two of them is a power cut rather than damage.
+    fn short_journal(&self, state: &State) -> Option<Obstacle> {
+        let count = |wanted: Ending| self.endings(state).filter(|&ending| ending == wanted).count();
+        let goes_on = |witness: &&Witness<'_>| state.journal.ending(&witness.disk.journal) == Ending::LaterRecords;
+        let reason = if self.listed().any(|witness| goes_on(&witness)) {
+            format!(
+                "the journal on {} is damaged, and the commits after that are missing",
+                names(self.listed().filter(goes_on))
+            )
+        } else if self.label.mirrors.is_empty() || count(Ending::Clean) > 0 || count(Ending::BrokenRecord) > 1 {
+            return None;
+        } else {
+            format!(
+                "the end of the journal on {} is damaged or unreadable, so commits may be missing",
+                names(self.listed())
+            )
+        };
+        Some(self.obstacle(ObstacleKind::ShortJournal, reason))
+    }
+
+    /// A disk with damaged labels cannot say that it took no later one.
+    fn others_may_have_written(&self) -> Option<Obstacle> {
+        let has_label = |id| self.witnesses.iter().any(|witness| witness.disk.id == id && witness.disk.label.is_some());
+        let some_missing = self.working_voters() < self.label.voters().len();
+        let reason = || "the disks that are missing may have taken writes without those that are here".into();
+        (some_missing && quorum::may_write(self.label, |id| !has_label(id)))
+            .then(|| self.obstacle(ObstacleKind::NoMajority, reason()))
+    }
+
+    fn no_majority(&self) -> Option<Obstacle> {
+        let reason = || "too few disks are here to write safely".into();
+        (!quorum::may_write(self.label, |id| self.is_here(id)))
+            .then(|| self.obstacle(ObstacleKind::NoMajority, reason()))
+    }
+}

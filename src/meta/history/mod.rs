@@ -1,0 +1,120 @@
+//! Decides which state of the metadata a pool carries on from, and whether it is safe to write on top of it.
+//!
+//! [`evidence`] reads what the disks show, [`choose`] decides without any I/O, and this file acts on that.
+
+mod choice;
+mod evidence;
+mod obstacle;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use choice::{Verdict, choose};
+use evidence::Reader;
+pub use obstacle::{Obstacle, ObstacleKind};
+
+use super::Store;
+use super::mirror::{Mirrors, Root};
+use super::tree::Tree;
+use crate::error::{Error, Result};
+use crate::pool::{DiskId, Label, Member, Override, Pool, Position};
+
+/// How the pool came to be open as it is.
+#[derive(Clone, Debug, Default)]
+pub struct Opening {
+    /// What keeps it from being opened for writing, whether or not that was asked for.
+    pub obstacle: Option<Obstacle>,
+    /// Why its state may be older than what fsync has acknowledged.
+    pub doubt: Option<Obstacle>,
+    /// The disks that are as they were when the pool was last idle and healthy, with nothing committed since.
+    pub at_rest: Vec<DiskId>,
+}
+
+/// The chosen metadata, before anything has been written.
+pub(super) struct Chosen {
+    pub mirrors: Arc<Mirrors>,
+    pub tree: Tree,
+    pub opening: Opening,
+    /// The bodies of the journal's records.
+    pub records: Vec<Vec<u8>>,
+    pub permission: Option<Permission>,
+}
+
+/// Leave to write, with what that takes.
+pub(super) struct Permission {
+    position: Position,
+    forced: Option<Override>,
+    /// The roots of the mirrors whose pages need no checking.
+    trusted: BTreeMap<DiskId, Arc<Root>>,
+}
+
+/// Writes nothing.
+pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
+    let mut reader = Reader::new(pool);
+    let disks = reader.read_all()?;
+    let choice = choose(&disks, pool.options().mode);
+    let (obstacle, forced) = match &choice.verdict {
+        Verdict::Refuse(obstacle) => return Err(obstacle.to_error()),
+        Verdict::ReadOnly(obstacle) => (obstacle.clone(), None),
+        Verdict::Open => (None, None),
+        Verdict::Force(forced) => (None, Some(forced.clone())),
+    };
+    let writes = !matches!(choice.verdict, Verdict::ReadOnly(_));
+    if let Some(doubt) = choice.doubt.as_ref().filter(|_| writes) {
+        log::warn!("taking writes because of --force, although {}", doubt.reason);
+    }
+    if choice.drops_broken_record {
+        log::warn!("the last record of the journal is incomplete, as after a power cut, and is left out");
+    }
+    let trusted = choice.recent.iter().filter_map(|&id| Some((id, reader.root_of(id)?))).collect();
+    let (mirrors, tree) = reader.into_metadata(choice.root_from)?;
+    let records = choice.journal.records().iter().map(|record| record.body().to_vec()).collect();
+    mirrors.adopt(choice.journal, &choice.current);
+    Ok(Chosen {
+        mirrors,
+        tree,
+        opening: Opening { obstacle, doubt: choice.doubt.filter(|_| !writes), at_rest: choice.at_rest },
+        records,
+        permission: writes.then_some(Permission { position: choice.position, forced, trusted }),
+    })
+}
+
+impl Permission {
+    /// Brings the mirrors into line and starts a new mounting.
+    pub fn start_writing(self, pool: &Pool, mirrors: &Mirrors) -> Result<()> {
+        if let Some(forced) = &self.forced {
+            pool.force(self.position, forced)?;
+        }
+        let aligned = mirrors.align(&self.trusted)?;
+        pool.establish(self.position, &aligned)?;
+        mirrors.strike_off_all_but(&aligned)?;
+        pool.add_given_spares();
+        Ok(())
+    }
+}
+
+impl Store {
+    pub fn opening(&self) -> &Opening {
+        &self.opening
+    }
+
+    /// Whether a disk that has come back with `label` holds writes that this pool lacks.
+    pub fn lacks_writes_of(&self, member: &Member, label: Option<&Label>) -> Result<bool> {
+        let disk = Reader::new(&self.pool).read_guest(member, label)?;
+        if !member.drive().readable() {
+            return Err(Error::io("it stopped answering while it was looked at"));
+        }
+        Ok(choice::is_ahead_of_running(&self.pool.label(), self.mirrors.position(), &disk))
+    }
+
+    /// Has the labels say how far the pool has got, so that a mirror that is later restored from an older
+    /// image shows as such.
+    pub fn record_rest(&self, is_healthy: impl FnOnce() -> bool) -> Result<()> {
+        let _no_commits = self.committing.lock();
+        self.tree.publish()?;
+        let unverified = self.mirrors.unverified(&self.pool.label().mirrors);
+        self.pool.record_rest(self.mirrors.position(), unverified, is_healthy())
+    }
+}

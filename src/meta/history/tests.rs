@@ -1,0 +1,287 @@
+//! Tries the choice on made-up pools: a random history is played onto some disks, and then those are
+//! lost, put back to earlier states, or damaged.
+
+use super::ObstacleKind;
+use super::choice::{Choice, Verdict, choose};
+use super::evidence::{Evidence, RootSeen};
+use crate::code::{Family, Params};
+use crate::disk::BLOCK;
+use crate::meta::mirror::{self, Journal, JournalFile, STEP};
+use crate::pool::{DiskId, Entry, Label, Mode, PoolId, Position, Role};
+
+const MODES: [Mode; 4] = [Mode::ReadWrite, Mode::Force, Mode::ReadOnly, Mode::Salvage];
+
+/// A pool whose first r + 1 disks are its mirrors.
+#[derive(Clone)]
+struct Play {
+    label: Label,
+    disks: Vec<Evidence>,
+    root: u64,
+    journal: Journal,
+    stamps: u64,
+    /// The disks after each step so far.
+    images: Vec<Vec<Evidence>>,
+}
+
+impl Play {
+    fn new(k: usize, r: usize) -> Self {
+        let ids: Vec<_> = (1..=(k + r) as u32).map(DiskId).collect();
+        let path = |id: DiskId| format!("/d{}", id.0);
+        let entry = |&id: &DiskId| Entry {
+            id,
+            role: Role::Active,
+            path: path(id).into(),
+            mount_point: "/".into(),
+            subtree: "/".into(),
+        };
+        let label = Label {
+            pool: PoolId(7),
+            features: 0,
+            epoch: 0,
+            mountings: Vec::new(),
+            code: Params::new(Family::Rs, k, r, 1, 0).unwrap(),
+            shard_size: 1 << 20,
+            members: ids.iter().map(entry).collect(),
+            outgoing: Vec::new(),
+            mirrors: ids[..=r].to_vec(),
+            history: Default::default(),
+        };
+        let disk = |&id: &DiskId| Evidence {
+            id,
+            name: path(id),
+            usable: true,
+            label: None,
+            root: None,
+            journal: JournalFile::default(),
+            later_shards: None,
+        };
+        let disks = ids.iter().map(disk).collect();
+        let mut play = Self { label, disks, root: 0, journal: Journal::default(), stamps: 0, images: Vec::new() };
+        play.mirrors().for_each(|mirror| mirror.journal.bytes = vec![0; STEP]);
+        play.checkpoint();
+        play.mount(false);
+        play
+    }
+
+    fn random() -> Self {
+        let (k, r) = [(2, 1), (3, 2), (4, 2), (1, 2), (1, 1)][fastrand::usize(..5)];
+        let mut play = Self::new(k, r);
+        (0..fastrand::u32(..14)).for_each(|_| play.step());
+        play
+    }
+
+    fn step(&mut self) {
+        match fastrand::u32(..8) {
+            0 => self.mount(false),
+            1 => self.checkpoint(),
+            2 => self.rest(),
+            _ => self.commit(),
+        }
+        self.images.push(self.disks.clone());
+    }
+
+    fn position(&self) -> Position {
+        self.journal.position(self.root)
+    }
+
+    fn mirrors(&mut self) -> impl Iterator<Item = &mut Evidence> {
+        self.disks.iter_mut().filter(|disk| self.label.mirrors.contains(&disk.id))
+    }
+
+    fn write_label(&mut self) {
+        self.label.history.mirrors_epoch = self.label.epoch.saturating_sub(1);
+        self.label.history.floor = self.position();
+        self.disks.iter_mut().for_each(|disk| disk.label = Some(self.label.clone()));
+    }
+
+    fn mount(&mut self, forced: bool) {
+        self.label.epoch += if forced { 1 } else { 2 };
+        self.label.note_mounting(self.position(), forced);
+        self.label.epoch += 1;
+        self.write_label();
+    }
+
+    fn rest(&mut self) {
+        self.label.epoch += 1;
+        self.write_label();
+    }
+
+    fn checkpoint(&mut self) {
+        let id = fastrand::u64(1..);
+        self.root = (self.root + 1).max(self.label.epoch << 32);
+        self.journal = Journal::new(mirror::seed(&self.label), id);
+        let root = RootSeen { number: self.root, journal_id: Ok(id) };
+        self.mirrors().for_each(|mirror| mirror.root = Some(root.clone()));
+    }
+
+    fn commit(&mut self) {
+        self.stamps += 1;
+        let body = vec![fastrand::u8(1..); fastrand::usize(..3) * BLOCK + 100];
+        let record = self.journal.next_record(self.label.epoch << 32 | self.stamps, &body);
+        self.mirrors()
+            .for_each(|mirror| mirror.journal.bytes[record.offset..record.end()].copy_from_slice(&record.padded));
+        self.journal.push(record);
+    }
+
+    /// Flips a bit in the frame of one of the journal's records; false if there is none.
+    fn flip(&self, disk: &mut Evidence) -> bool {
+        let record = fastrand::choice(self.journal.records()).filter(|_| !disk.journal.bytes.is_empty());
+        record
+            .inspect(|record| disk.journal.bytes[record.offset + fastrand::usize(..record.body().len() + 28)] ^= 4)
+            .is_some()
+    }
+}
+
+fn for_many_seeds(test: impl Fn()) {
+    for seed in 0..1500 {
+        fastrand::seed(seed);
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(&test));
+        assert!(outcome.is_ok(), "with seed {seed}");
+    }
+}
+
+fn obstacle(choice: &Choice) -> Option<ObstacleKind> {
+    match &choice.verdict {
+        Verdict::ReadOnly(Some(obstacle)) | Verdict::Refuse(obstacle) => Some(obstacle.kind),
+        _ => None,
+    }
+}
+
+#[test]
+fn with_a_minority_of_up_to_r_disks_lost_stale_or_damaged_the_last_commit_opens_for_writing() {
+    for_many_seeds(|| {
+        let play = Play::random();
+        let mut disks = play.disks.clone();
+        fastrand::shuffle(&mut disks);
+        let harmed = play.label.code.r().min((disks.len() - 1) / 2);
+        for index in (0..harmed).rev() {
+            let id = disks[index].id;
+            match (fastrand::u32(..5), fastrand::choice(&play.images)) {
+                (0, _) => disks[index].label = None,
+                (1, _) => disks[index].root = None,
+                (2, _) => _ = play.flip(&mut disks[index]),
+                (3, Some(image)) => disks[index] = image.iter().find(|disk| disk.id == id).unwrap().clone(),
+                _ => _ = disks.remove(index),
+            }
+        }
+        let choice = choose(&disks, Mode::ReadWrite);
+        assert_eq!((&choice.verdict, choice.position, &choice.doubt), (&Verdict::Open, play.position(), &None));
+    });
+}
+
+#[test]
+fn whatever_happens_to_the_disks_no_commit_that_one_of_them_shows_is_dropped_in_silence() {
+    let doubts = std::sync::atomic::AtomicU32::new(0);
+    for_many_seeds(|| {
+        let play = Play::random();
+        let (mut disks, mut shown) = (Vec::new(), Vec::new());
+        for (index, now) in play.disks.iter().enumerate().filter(|_| fastrand::u32(..4) > 0) {
+            let image = fastrand::choice(&play.images).filter(|_| fastrand::u32(..3) == 0);
+            let mut disk = image.map_or(now, |image| &image[index]).clone();
+            // What its copy holds before any damage, and what its label has seen.
+            if let Some(root) = &disk.root {
+                let journal =
+                    Journal::load(mirror::seed(&play.label), root.journal_id.clone().unwrap(), &[&disk.journal]);
+                shown.push(journal.position(root.number));
+            }
+            if image.is_none() && fastrand::u32(..3) == 0 {
+                play.flip(&mut disk);
+            }
+            disk.label.take_if(|_| fastrand::u32(..6) == 0);
+            shown.extend(disk.label.as_ref().map(|label| label.history.floor));
+            disks.push(disk);
+        }
+        if disks.iter().all(|disk| disk.label.is_none()) {
+            return;
+        }
+        for mode in MODES {
+            let choice = choose(&disks, mode);
+            // A last record that is broken on two disks, or not there on another, passes for a power cut.
+            let is_included = |&commit: &Position| {
+                choice.position.includes(commit)
+                    || (choice.drops_broken_record && commit.is_within_one_commit_of(choice.position))
+            };
+            assert!(
+                shown.iter().all(is_included) || choice.doubt.is_some(),
+                "{:?} lacks one of {shown:?}",
+                choice.position
+            );
+            match &choice.verdict {
+                Verdict::Open => assert!(choice.doubt.is_none() && matches!(mode, Mode::ReadWrite | Mode::Force)),
+                Verdict::Force(_) => assert_eq!(mode, Mode::Force),
+                Verdict::ReadOnly(None) => {
+                    assert!(choice.doubt.is_none() && matches!(mode, Mode::ReadOnly | Mode::Salvage))
+                }
+                Verdict::ReadOnly(Some(obstacle)) | Verdict::Refuse(obstacle) => {
+                    assert!(["--force", "pbfs extract"].iter().any(|way| obstacle.way_out.contains(way)));
+                }
+            }
+            doubts.fetch_add(choice.doubt.is_some().into(), std::sync::atomic::Ordering::Relaxed);
+        }
+    });
+    assert!(doubts.into_inner() > 1000);
+}
+
+#[test]
+fn a_forced_disk_is_refused_together_with_the_others_once_those_have_committed_anything() {
+    for_many_seeds(|| {
+        let mut majority = Play::new(1, 2);
+        (0..fastrand::u32(..6)).for_each(|_| majority.step());
+        let (mut forced, parted_at) = (majority.clone(), (majority.position(), majority.label.epoch));
+        [2, 3].into_iter().for_each(|id| forced.label.set_role(DiskId(id), Role::Out));
+        forced.label.mirrors.truncate(1);
+        forced.mount(true);
+        for side in [&mut majority, &mut forced] {
+            (0..fastrand::u32(..4)).for_each(|_| side.step());
+        }
+        let mut disks = [&forced.disks[..1], &majority.disks[1..]].concat();
+        fastrand::shuffle(&mut disks);
+        for mode in [Mode::ReadWrite, Mode::Force] {
+            let choice = choose(&disks, mode);
+            if (majority.position(), majority.label.epoch) == parted_at {
+                assert_eq!((&choice.verdict, choice.position), (&Verdict::Open, forced.position()));
+            } else {
+                assert!(
+                    matches!(choice.verdict, Verdict::Refuse(_)) && obstacle(&choice) == Some(ObstacleKind::Diverged)
+                );
+            }
+        }
+        let salvaged = choose(&disks, Mode::Salvage);
+        let first_side = if disks[0].id == DiskId(1) { &forced } else { &majority };
+        assert!(salvaged.position == first_side.position() || salvaged.doubt.is_none());
+    });
+}
+
+#[test]
+fn a_label_that_is_older_than_the_metadata_or_the_shards_allows_no_writing_until_forced_past_them() {
+    let mut play = Play::new(1, 1);
+    let old = play.disks.clone();
+    play.mount(false);
+    play.checkpoint();
+    let new_metadata = vec![Evidence { label: None, ..play.disks[0].clone() }, old[1].clone()];
+    let new_shards = vec![Evidence { later_shards: Some(play.label.epoch), ..old[0].clone() }, old[1].clone()];
+    for disks in [new_metadata, new_shards] {
+        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::StaleLabel));
+        assert!(
+            matches!(choose(&disks, Mode::Force).verdict, Verdict::Force(forced) if forced.epoch == play.label.epoch)
+        );
+    }
+}
+
+#[test]
+fn the_only_journal_at_hand_is_not_trusted_if_it_is_cut_off_or_unreadable_at_its_end() {
+    let mut play = Play::new(2, 1);
+    (0..3).for_each(|_| play.commit());
+    let end = play.journal.len();
+    let harms: [&dyn Fn(&mut JournalFile); 4] =
+        [&|file| file.bytes.truncate(BLOCK), &|file| file.bytes.clear(), &|file| file.unreadable.push(end), &|file| {
+            file.bytes[..BLOCK].fill(0)
+        }];
+    for harm in harms {
+        let mut disks = play.disks.clone();
+        harm(&mut disks[0].journal);
+        assert_eq!(choose(&disks, Mode::ReadWrite).verdict, Verdict::Open);
+        disks.remove(1);
+        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
+    }
+}

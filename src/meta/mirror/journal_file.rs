@@ -1,0 +1,222 @@
+//! The bytes of the journal: records in a chain, each starting on a block of its own so that a torn
+//! write cannot reach back into one that was acknowledged.
+//!
+//! The file is reused, so a record that fails its checksum is usually just an old one. To tell that from
+//! damage, the padding of each record ends in a *mark*, made from the journal's id and the record's index.
+
+use std::io;
+
+use bytes::{Buf, Bytes};
+
+use crate::disk::{self, Access, BLOCK, Buffer, Disk, unless_damaged};
+use crate::pool::Position;
+use crate::wire;
+
+const MAGIC: &[u8; 8] = b"pbfsjrnl";
+/// The file is filled with zeros this far ahead. Then a flush has no allocation to record, and a
+/// full disk still takes the deletions that free it.
+pub const STEP: usize = 256 << 10;
+const MARK: usize = 8;
+/// More than the longest journal holds.
+const MAX_RECORDS: u64 = 1 << 16;
+/// After this many unreadable blocks, the rest of a file is not tried.
+const MAX_BAD_BLOCKS: usize = 8;
+
+/// One disk's journal, as far as it could be read.
+#[derive(Clone, Debug, Default)]
+pub struct JournalFile {
+    /// With zeros for the blocks that could not be read.
+    pub bytes: Vec<u8>,
+    /// The offsets of those blocks.
+    pub unreadable: Vec<usize>,
+}
+
+impl JournalFile {
+    /// A file that is not there reads as an empty one.
+    pub fn read(disk: &dyn Disk, name: &str, limit: usize) -> io::Result<Self> {
+        if let Some(bytes) = unless_damaged(disk::read_file(disk, name, limit))? {
+            return Ok(Self { bytes, unreadable: Vec::new() });
+        }
+        let len = unless_damaged(disk.len(name))?.unwrap_or(0).min(limit as u64) as usize;
+        let (mut buffer, mut unreadable) = (Buffer::new(len.next_multiple_of(BLOCK)), Vec::new());
+        for (offset, block) in (0..).step_by(BLOCK).zip(buffer.chunks_mut(BLOCK)) {
+            let read = if unreadable.len() < MAX_BAD_BLOCKS {
+                unless_damaged(disk.read(name, offset as u64, block, Access::Direct))?
+            } else {
+                None
+            };
+            block[read.unwrap_or(0)..].fill(0);
+            unreadable.extend(read.is_none().then_some(offset));
+        }
+        Ok(Self { bytes: buffer[..len].to_vec(), unreadable })
+    }
+
+    pub fn holds(&self, record: &Record) -> bool {
+        self.bytes.get(record.offset..).is_some_and(|rest| rest.starts_with(record.frame()))
+    }
+
+    fn has_header_at(&self, offset: usize) -> bool {
+        self.bytes.get(offset..).is_some_and(|rest| rest.starts_with(MAGIC))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub offset: usize,
+    /// The frame, then zeros and the mark up to a block boundary.
+    pub padded: Bytes,
+    frame_len: usize,
+}
+
+impl Record {
+    fn frame(&self) -> &[u8] {
+        &self.padded[..self.frame_len]
+    }
+
+    /// The stamp and the body.
+    fn payload(&self) -> &[u8] {
+        &self.padded[wire::FRAME_OVERHEAD - 8..self.frame_len - 8]
+    }
+
+    fn stamp(&self) -> u64 {
+        self.payload().get_u64()
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.payload()[8..]
+    }
+
+    pub fn end(&self) -> usize {
+        self.offset + self.padded.len()
+    }
+}
+
+/// What one disk's file shows beyond the last whole record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// No further record was ever completed on it.
+    Clean,
+    /// One more record was written to its end, and is wrong: a power cut tore it, or it was damaged later.
+    BrokenRecord,
+    /// Records follow one that is wrong or missing, which had therefore been acknowledged.
+    LaterRecords,
+    /// The file is cut off or unreadable there, or does not get that far.
+    Unknown,
+}
+
+/// The records that follow one checkpoint.
+#[derive(Clone, Debug, Default)]
+pub struct Journal {
+    id: u64,
+    /// The mark of the first record. Each later one's is one more.
+    first_mark: u64,
+    records: Vec<Record>,
+}
+
+impl Journal {
+    /// `seed` is the pool's.
+    pub fn new(seed: u64, id: u64) -> Self {
+        Self { id, first_mark: wire::checksum(seed, &id.to_be_bytes()), records: Vec::new() }
+    }
+
+    /// Follows the chain through the copies, taking each record from one that has it whole.
+    pub fn load(seed: u64, id: u64, copies: &[&JournalFile]) -> Self {
+        let mut journal = Self::new(seed, id);
+        loop {
+            let whole = copies.iter().filter_map(|copy| whole_frame(journal.chain(), copy.bytes.get(journal.len()..)?));
+            let Some((_, frame)) = whole.max_by_key(|(stamp, _)| *stamp) else { return journal };
+            journal.push(journal.pad(frame.to_vec()));
+        }
+    }
+
+    pub fn records(&self) -> &[Record] {
+        &self.records
+    }
+
+    pub fn len(&self) -> usize {
+        self.records.last().map_or(0, Record::end)
+    }
+
+    /// The seed of the next record.
+    fn chain(&self) -> u64 {
+        self.records.last().map_or(self.id, |last| (&last.frame()[last.frame_len - 8..]).get_u64())
+    }
+
+    pub fn position(&self, root: u64) -> Position {
+        Position { root, records: self.records.len() as u32, chain: self.chain() }
+    }
+
+    /// The epoch in which the last record was written.
+    pub fn epoch(&self) -> u64 {
+        self.records.last().map_or(0, |last| last.stamp() >> 32)
+    }
+
+    pub fn next_record(&self, stamp: u64, body: &[u8]) -> Record {
+        self.pad(wire::frame(MAGIC, self.chain(), &[&stamp.to_be_bytes(), body].concat()))
+    }
+
+    pub fn push(&mut self, record: Record) {
+        self.records.push(record);
+    }
+
+    /// A frame that all but fills its last block goes without a mark.
+    fn pad(&self, mut bytes: Vec<u8>) -> Record {
+        let frame_len = bytes.len();
+        bytes.resize(frame_len.next_multiple_of(BLOCK), 0);
+        if let Some(mark) = bytes[frame_len..].last_chunk_mut::<MARK>() {
+            *mark = self.first_mark.wrapping_add(self.records.len() as u64).to_be_bytes();
+        }
+        Record { offset: self.len(), padded: bytes.into(), frame_len }
+    }
+
+    /// The blocks past the end that bear the mark of a record that this journal lacks, with its index.
+    fn later_marks<'a>(&'a self, file: &'a JournalFile) -> impl Iterator<Item = (usize, u64)> + 'a {
+        let blocks = (0..).step_by(BLOCK).zip(file.bytes.chunks_exact(BLOCK)).skip(self.len() / BLOCK);
+        let marks = blocks.map(|(offset, block)| (offset, (&block[BLOCK - MARK..]).get_u64()));
+        let indices = marks.map(|(offset, mark)| (offset, mark.wrapping_sub(self.first_mark)));
+        indices.filter(|(_, index)| (self.records.len() as u64..MAX_RECORDS).contains(index))
+    }
+
+    pub fn ending(&self, file: &JournalFile) -> Ending {
+        let (end, next_index) = (self.len(), self.records.len() as u64);
+        let highest_mark = self.later_marks(file).map(|(_, index)| index).max();
+        if highest_mark > Some(next_index) || self.has_unmarked_successor(file) {
+            return Ending::LaterRecords;
+        }
+        if highest_mark.is_some() {
+            return Ending::BrokenRecord;
+        }
+        let cut_off = file.bytes.len() < STEP || !file.bytes.len().is_multiple_of(BLOCK);
+        let behind = self.records.last().is_some_and(|last| !file.holds(last));
+        let hidden = file.unreadable.iter().any(|&bad| bad == end || (bad > end && file.has_header_at(end)));
+        if cut_off || behind || hidden { Ending::Unknown } else { Ending::Clean }
+    }
+
+    /// Whether a newer record follows on from the wrong one at the end. The first release wrote no marks.
+    fn has_unmarked_successor(&self, file: &JournalFile) -> bool {
+        let successor_stamp = || {
+            let rest = file.bytes.get(self.len()..)?;
+            let mut after_magic = rest.strip_prefix(MAGIC)?;
+            let payload_len = wire::get_blob(&mut after_magic).ok()?.len();
+            let next = rest.get((wire::FRAME_OVERHEAD + payload_len).next_multiple_of(BLOCK)..)?;
+            whole_frame(after_magic.try_get_u64().ok()?, next).map(|(stamp, _)| stamp)
+        };
+        self.records.last().is_some_and(|last| successor_stamp() > Some(last.stamp()))
+    }
+
+    /// The offsets of the blocks past the end that could be taken for more of this journal.
+    pub fn blocks_to_clear(&self, file: &JournalFile) -> Vec<usize> {
+        let mut offsets: Vec<_> = self.later_marks(file).map(|(offset, _)| offset).collect();
+        offsets.extend(file.has_header_at(self.len()).then_some(self.len()));
+        offsets.extend(file.unreadable.iter().filter(|&&offset| offset >= self.len()));
+        offsets.sort_unstable();
+        offsets.dedup();
+        offsets
+    }
+}
+
+/// The stamp and the bytes of the record that `bytes` starts with, if it is whole and follows `chain`.
+fn whole_frame(chain: u64, bytes: &[u8]) -> Option<(u64, &[u8])> {
+    let payload = wire::unframe(MAGIC, chain, bytes)?;
+    Some((u64::from_be_bytes(*payload.first_chunk()?), &bytes[..wire::FRAME_OVERHEAD + payload.len()]))
+}
