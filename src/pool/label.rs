@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::{Buf, BufMut};
 
+use super::features::KNOWN_FEATURES;
 use super::history::History;
 use crate::code::Params;
 use crate::disk::Place;
@@ -18,8 +19,6 @@ use crate::{text, wire};
 /// The magic, the frame, and the version at the start of the body are the same in every format.
 const MAGIC: &[u8; 8] = b"pbfslabl";
 const FORMAT_VERSION: u32 = 1;
-/// No feature flag is defined yet; a pool with one set needs a newer release.
-const KNOWN_FEATURES: u64 = 0;
 const MOUNTINGS_KEPT: usize = 64;
 /// Segment ids, root numbers and journal stamps have an epoch as their upper half.
 pub const MAX_EPOCH: u64 = u32::MAX as u64;

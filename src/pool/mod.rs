@@ -5,6 +5,7 @@ mod assemble;
 mod ballast;
 mod create;
 mod establish;
+mod features;
 mod history;
 mod inspect;
 mod label;
@@ -26,6 +27,7 @@ use parking_lot::{Mutex, RwLock};
 pub use assemble::identify;
 pub use create::{create, is_blank};
 pub use establish::Override;
+pub use features::Feature;
 pub use history::Position;
 #[cfg(test)]
 pub use label::Entry;
