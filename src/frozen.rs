@@ -1,7 +1,9 @@
 //! Holds every release to the frozen format: a pool that version 1 wrote must open, whole.
 //!
-//! `tests/data/format-1.tar.gz` is never made again. A later format adds its own archive, of the
+//! The archives in `tests/data` are never made again. A later format adds its own archive, of the
 //! pool that `PBFS_FREEZE=DIR cargo test frozen::today` leaves in DIR.
+
+mod sharing;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -127,6 +129,11 @@ fn verify(fs: &Fs) {
     assert!(fs.read(sparse.ino, FAR - 3, 9999).unwrap() == [&[0; 3], &pattern(CODES[0].3)[1000..6000]].concat());
 }
 
+fn unpack(name: &str, dir: &Path) {
+    let archive = format!("{}/tests/data/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+    assert!(Command::new("tar").args(["-xzof", &archive, "-C"]).arg(dir).status().unwrap().success());
+}
+
 /// `fresh` makes a copy of the pool.
 fn verify_in_every_state(fresh: impl Fn(&Path)) {
     let copy = || tempfile::tempdir().inspect(|dir| fresh(dir.path())).unwrap();
@@ -158,10 +165,7 @@ fn verify_in_every_state(fresh: impl Fn(&Path)) {
 
 #[test]
 fn version_1_opens_whole_and_degraded() {
-    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/format-1.tar.gz");
-    verify_in_every_state(|dir| {
-        assert!(Command::new("tar").args(["-xzof", archive, "-C"]).arg(dir).status().unwrap().success());
-    });
+    verify_in_every_state(|dir| unpack("format-1", dir));
 }
 
 #[test]

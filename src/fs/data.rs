@@ -11,6 +11,7 @@ use super::inode::{Inode, MAX_SIZE};
 use super::{Fs, STEP, fail, orphans};
 use crate::error::Result;
 use crate::meta::{Ino, Need, Txn};
+use crate::pool::Feature;
 
 /// The most data in one transaction, and so the most that is written atomically.
 const MAX_WRITE: usize = 1 << 20;
@@ -71,7 +72,7 @@ impl Fs {
     /// Checks that the range would fit now, and grows the file over it unless `keep_size`. Nothing
     /// can be reserved, as every write goes to a new place.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
-        let (end, available) = (span(offset, len)?.end, self.store.room().available);
+        let (end, available) = (span(offset, len)?.end, self.available_for(len)?);
         let (mut txn, mut inode) = self.begin_on_file(ino, Need::Nothing)?;
         if len.saturating_sub(inode.mapped.min(inode.size.saturating_sub(offset))) > available {
             return fail(libc::ENOSPC);
@@ -104,6 +105,9 @@ impl Fs {
         let target = span(to_offset, len)?;
         if from == to && target.start < offset + len && offset < target.end {
             return fail(libc::EINVAL);
+        }
+        if len > 0 {
+            self.store.pool().enable_feature(Feature::SharedCounts)?;
         }
         let mut done = 0;
         while done < len {

@@ -197,7 +197,7 @@ impl Counters {
 
     pub fn allocate(txn: &mut Txn) -> Result<Ino> {
         let Self { last, inodes } = Self::load(txn)?;
-        let last = last.checked_add(1).filter(|&last| last < u64::MAX).ok_or(Error::code(libc::ENOSPC))?;
+        let last = last.checked_add(1).filter(|&last| last < Ino::LIMIT).ok_or(Error::code(libc::ENOSPC))?;
         Self { last, inodes: inodes.saturating_add(1) }.save(txn);
         Ok(Ino(last))
     }

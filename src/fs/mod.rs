@@ -39,6 +39,8 @@ pub const ROOT: Ino = Ino(1);
 
 /// The records that one transaction of a longer job may remove or copy.
 const STEP: usize = 256;
+/// Bounds the time that `df` spends on deleted files; the cleaner frees the rest.
+const REAP_STEPS_FOR_USAGE: usize = 64;
 
 pub struct Fs {
     store: Arc<Store>,
@@ -96,6 +98,20 @@ impl Fs {
         let inodes = Counters::load(&self.store.view()?)?.inodes;
         let room = self.store.room();
         Ok(Usage { used: room.used, available: room.available, inodes })
+    }
+
+    /// Like [`usage`](Self::usage), but first frees the files that have just been deleted. Only that
+    /// tells how much of them no other file shares.
+    pub fn settled_usage(&self) -> Result<Usage> {
+        // If this fails, those files count as used, and the cleaner reports why.
+        let _ = (0..REAP_STEPS_FOR_USAGE).all(|_| self.reap() == Ok(true));
+        self.usage()
+    }
+
+    /// What can be written, after freeing as many deleted files as it takes to reach `wanted`.
+    fn available_for(&self, wanted: u64) -> Result<u64> {
+        while self.store.room().available < wanted && self.reap()? {}
+        Ok(self.store.room().available)
     }
 }
 

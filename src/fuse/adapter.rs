@@ -387,7 +387,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        match self.service.fs.usage() {
+        match self.service.fs.settled_usage() {
             Ok(usage) => {
                 let (used, free) = (usage.used.div_ceil(BLOCK.into()), usage.available / u64::from(BLOCK));
                 let inodes = usage.available / BYTES_PER_INODE;

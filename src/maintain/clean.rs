@@ -5,30 +5,32 @@ use std::collections::BTreeSet;
 
 use super::Volume;
 use crate::error::{Error, Result};
-use crate::meta::Candidate;
-use crate::pool::DiskId;
-use crate::segment::{SegmentId, ShardName};
+use crate::meta::{Candidate, LIVE_PER_DEAD, Recount};
+use crate::segment::{Segment, SegmentId};
 
 /// Segments freed per transaction, and candidates looked at per round.
 const BATCH: usize = 256;
+/// A transaction that has changed this many records frees no more segments.
+const CHANGES_PER_TXN: usize = 4 * BATCH;
 /// Short segments are merged once there are this many.
 const MERGE_AT: usize = 8;
 /// With less than this many segments free, cleaning does not wait for a quiet moment.
 const LOW_WATER: u64 = 4;
 /// Nor once this many segments' worth is dead, and more is dead than live.
 const HIGH_WASTE: u64 = 16;
-/// Steps of freeing deleted files that a waiting writer does itself.
+/// Steps of freeing deleted files, or of counting, that a waiting writer does itself.
 const REAP_STEPS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Cleaner {
-    /// Shards of freed segments, to be deleted once this version of the store is durable.
-    doomed: Vec<(DiskId, ShardName)>,
+    /// Freed segments, whose shards are deleted once this version of the store is durable.
+    doomed: Vec<Segment>,
     doomed_at: u64,
     /// Segments that could not be emptied.
     passed_over: BTreeSet<SegmentId>,
     /// What the last background round that found nothing to do saw.
     idle_at: Option<(u64, bool)>,
+    recount: Recount,
 }
 
 /// Which segments are worth repacking.
@@ -45,7 +47,7 @@ impl Appetite {
         match self {
             Self::Easy => candidate.dead * 4 >= candidate.live * 5,
             Self::Hungry => candidate.dead * 4 >= candidate.live,
-            Self::Starving => candidate.dead * 64 >= candidate.live,
+            Self::Starving => candidate.dead * LIVE_PER_DEAD >= candidate.live,
         }
     }
 }
@@ -57,14 +59,18 @@ impl Volume {
         if self.fs().reap()? {
             return Ok(true);
         }
-        let (mut cleaner, state) = (self.cleaner.lock(), (self.store.version(), quiet));
-        let worked = self.background_round(&mut cleaner, state);
+        let mut cleaner = self.cleaner.lock();
+        let worked = self.store.recount_step(&mut cleaner.recount).and_then(|counted| {
+            let cleaned = self.background_round(&mut cleaner, (self.store.version(), quiet))?;
+            // Counting gives way to programs, by resting after each step.
+            Ok(cleaned || (counted && quiet))
+        });
         parking_lot::MutexGuard::unlock_fair(cleaner);
         worked
     }
 
     fn background_round(&self, cleaner: &mut Cleaner, state: (u64, bool)) -> Result<bool> {
-        if self.delete_doomed(cleaner) {
+        if self.delete_doomed(cleaner)? {
             return Ok(true);
         }
         if cleaner.idle_at == Some(state) || !cleaner.doomed.is_empty() {
@@ -92,43 +98,38 @@ impl Volume {
 
     /// Takes dead segments out of the table; true if there were any.
     fn free_dead(&self, cleaner: &mut Cleaner) -> Result<bool> {
-        let before = cleaner.doomed.len();
-        let mut from_table = false;
+        let mut worked = false;
         for _ in 0..BATCH {
             let mut txn = self.store.begin_upkeep()?;
             let dead = txn
                 .sparse_segments()?
                 .take(BATCH)
                 .take_while(|candidate| candidate.as_ref().map_or(true, |candidate| candidate.live == 0));
-            let mut dead = dead.collect::<Result<Vec<_>>>()?;
-            dead.retain(|candidate| !self.store.segments().holds(candidate.id));
-            let freed = dead
-                .iter()
-                .filter_map(|candidate| txn.free_segment(candidate.id).transpose())
-                .collect::<Result<Vec<_>>>()?;
-            txn.commit()?;
-            for segment in freed {
-                let names = (0..).map(|node| ShardName { segment: segment.id, node });
-                cleaner.doomed.extend(segment.disks().into_iter().zip(names));
+            let mut freed = Vec::new();
+            for candidate in dead.collect::<Result<Vec<_>>>()? {
+                if txn.changes() < CHANGES_PER_TXN {
+                    freed.extend(txn.free_dead(candidate.id)?);
+                }
             }
-            if cleaner.doomed.len() > before {
-                cleaner.doomed_at = self.store.version();
-            }
-            from_table |= !dead.is_empty();
-            if dead.len() < BATCH {
+            if txn.changes() == 0 {
                 break;
             }
+            txn.commit()?;
+            if !freed.is_empty() {
+                cleaner.doomed.extend(freed);
+                cleaner.doomed_at = self.store.version();
+            }
+            worked = true;
         }
-        Ok(from_table)
+        Ok(worked)
     }
 
-    fn delete_doomed(&self, cleaner: &mut Cleaner) -> bool {
+    fn delete_doomed(&self, cleaner: &mut Cleaner) -> Result<bool> {
         let due = !cleaner.doomed.is_empty() && self.store.is_durable(cleaner.doomed_at);
         if due {
-            self.store.segments().barrier().wait();
-            self.store.segments().delete_shards(std::mem::take(&mut cleaner.doomed));
+            self.store.delete_freed(&std::mem::take(&mut cleaner.doomed), cleaner.doomed_at)?;
         }
-        due
+        Ok(due)
     }
 
     /// Frees the dead segments without waiting for the next commit; true if any space came of it.
@@ -139,20 +140,25 @@ impl Volume {
         if self.free_dead(cleaner)? {
             self.store.sync()?;
         }
-        Ok(self.delete_doomed(cleaner))
+        self.delete_doomed(cleaner)
     }
 
     pub(super) fn reclaim_now(&self) -> Result<bool> {
         self.reclaim(&mut self.cleaner.lock())
     }
 
-    /// Emptiest first.
+    /// Emptiest first, but for one that a crash or an unmount left half moved.
     fn victims(&self, cleaner: &Cleaner, appetite: Appetite) -> Result<Vec<Candidate>> {
         let (view, limit) = (self.store.view()?, BATCH + cleaner.passed_over.len());
         let candidates = view.sparse_segments()?.take(limit).chain(view.short_segments()?.take(limit));
         let mut victims = candidates.collect::<Result<Vec<_>>>()?;
         victims.retain(|victim| victim.live > 0 && appetite.takes(victim) && !cleaner.passed_over.contains(&victim.id));
         victims.sort_by_key(|victim| victim.live * 1024 / (victim.live + victim.dead));
+        if let Some(id) = view.first_forwarded()?.filter(|id| !cleaner.passed_over.contains(id)) {
+            // Its bytes may all have been copied already, so it is not held to any budget.
+            victims.retain(|victim| victim.id != id);
+            victims.insert(0, Candidate { id, live: 0, dead: 0 });
+        }
         Ok(victims)
     }
 
@@ -165,12 +171,13 @@ impl Volume {
             }
             budget -= victim.live;
             match self.evacuate(victim.id) {
-                Err(error) if error.errno() == libc::ENOSPC => break,
+                Err(error) if matches!(error.errno(), libc::ENOSPC | libc::ECANCELED) => break,
                 Err(error) if self.pool().check_writable().is_err() => return Err(error),
                 Err(error) => log::warn!("cannot repack segment {}: {error}", victim.id),
                 Ok(()) => {}
             }
-            if self.store.view()?.in_use(victim.id)? {
+            let view = self.store.view()?;
+            if view.in_use(victim.id)? || view.first_forwarded()? == Some(victim.id) {
                 cleaner.passed_over.insert(victim.id);
             } else {
                 emptied += 1;
@@ -195,6 +202,9 @@ impl Volume {
                 return Ok(true);
             }
             self.pool().probe();
+            if self.uncover_dead(&mut cleaner)? {
+                return Ok(true);
+            }
             let (dead, victims) = (self.store.totals().dead, self.victims(&cleaner, Appetite::Starving)?);
             let emptied = self.repack(&mut cleaner, &victims, 2 * segment)?;
             // Padding can leave a repacked segment no better, and then there is no end to it.
@@ -206,6 +216,27 @@ impl Volume {
             log::error!("cannot make room: {error}");
             false
         })
+    }
+
+    /// Brings out dead bytes that the ranks do not show yet; true if it did anything.
+    fn uncover_dead(&self, cleaner: &mut Cleaner) -> Result<bool> {
+        let room = self.store.room();
+        if room.dead_in_open_segments > 0 && !room.tight {
+            self.store.checkpoint()?;
+            // The journal may have grown to hold those bytes.
+            self.store.mirrors().trim();
+            self.pool().probe();
+            return Ok(self.store.room().dead_in_open_segments < room.dead_in_open_segments);
+        }
+        // A writer waits for the counting only while there is nothing else to clean.
+        let mut steps = 0;
+        while steps < REAP_STEPS
+            && self.victims(cleaner, Appetite::Starving)?.is_empty()
+            && self.store.recount_step(&mut cleaner.recount)?
+        {
+            steps += 1;
+        }
+        Ok(steps > 0)
     }
 
     /// Empties a segment for recoding or draining, making room as it goes.

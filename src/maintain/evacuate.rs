@@ -1,85 +1,83 @@
 //! Moves the bytes that are in use out of a segment, keeping shared bytes shared.
+//!
+//! Bytes that have one user are stored again and repointed in one transaction. Where bytes are
+//! shared, all are first copied to the segment's forwards, and the users then follow in batches.
 
 use std::ops::Range;
-
-use bytes::Bytes;
 
 use super::Volume;
 use crate::error::{Error, Result};
 use crate::meta::{Extent, Ino, Need, Txn};
+use crate::pool::Feature;
 use crate::segment::{SegmentId, Span};
 
-/// Extents per round, which bounds memory.
-const USERS: usize = 1 << 15;
-/// No run crosses a multiple of this, and a transaction moves this much at most.
+/// Extents that are listed under one view.
+const USERS: usize = 1 << 13;
+/// No piece crosses a multiple of this, and a transaction moves this much at most.
 const WINDOW: usize = 1 << 20;
-const RUNS_PER_TXN: usize = 256;
+const EXTENTS_PER_TXN: usize = 256;
 /// Writers only ever shrink what is left, so a round misses something only if it was shared anew.
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 4;
 
-/// Bytes of the segment, and the parts of files that point at them.
-struct Run {
-    span: Span,
-    users: Vec<(Ino, Extent)>,
-}
+/// Bytes of the segment, and where they lie in a file that points at them.
+type Piece = (Ino, Extent);
 
-/// Cuts the extents at windows and around `lost`, and joins those that overlap. The runs come in
-/// the order of their files, so that each file's pieces end up side by side.
-fn runs(users: Vec<(Ino, Extent)>, lost: &[Range<usize>]) -> Vec<Run> {
+/// Cuts pieces at windows, and leaves out `skipped`, which is in order.
+fn cut(whole: &[Piece], skipped: &[Range<usize>]) -> Vec<Piece> {
     let mut pieces = Vec::new();
-    for (ino, extent) in users {
+    for (ino, extent) in whole {
         let Range { start, end } = extent.span.range();
         let mut at = start;
         while at < end {
-            let next_lost = lost.get(lost.partition_point(|lost| lost.end <= at));
-            if let Some(lost) = next_lost.filter(|lost| lost.start <= at) {
-                at = lost.end;
+            let next_gap = skipped.get(skipped.partition_point(|gap| gap.end <= at));
+            if let Some(gap) = next_gap.filter(|gap| gap.start <= at) {
+                at = gap.end.max(at + 1);
                 continue;
             }
-            let stop = end.min((at / WINDOW + 1) * WINDOW).min(next_lost.map_or(end, |lost| lost.start));
+            let stop = end.min((at / WINDOW + 1) * WINDOW).min(next_gap.map_or(end, |gap| gap.start));
             let (skip, len) = ((at - start) as u64, (stop - at) as u64);
-            pieces.push((ino, Extent { offset: extent.offset + skip, span: extent.span.slice(skip, len) }));
+            let offset = extent.offset.saturating_add(skip);
+            pieces.push((*ino, Extent { offset, span: extent.span.slice(skip, len) }));
             at = stop;
         }
     }
-    pieces.sort_unstable_by_key(|(ino, extent)| (extent.span.offset, *ino, extent.offset));
-    let mut runs: Vec<Run> = Vec::new();
-    for (ino, extent) in pieces {
-        match runs.last_mut().filter(|run| extent.span.range().start < run.span.range().end) {
-            Some(run) => {
-                run.span.len = run.span.len.max(extent.span.range().end as u32 - run.span.offset);
-                run.users.push((ino, extent));
-            }
-            None => runs.push(Run { span: extent.span, users: vec![(ino, extent)] }),
-        }
-    }
-    runs.sort_by_key(|run| (run.users[0].0, run.users[0].1.offset));
-    runs
+    pieces
 }
 
-/// Stores a run again, and repoints whatever still points at it.
-fn move_run(txn: &mut Txn<'_>, run: &Run, bytes: &[u8]) -> Result<()> {
-    let (old, mut current) = (run.span.range(), Vec::new());
-    for (ino, user) in &run.users {
-        let range = user.offset..user.end();
-        for extent in txn.extents(*ino, range.clone())? {
-            let inside = |span: Span| {
-                span.segment == run.span.segment && old.start <= span.range().start && span.range().end <= old.end
-            };
-            current.extend(extent?.clip(&range).filter(|extent| inside(extent.span)).map(|extent| (*ino, extent)));
+/// Joins the pieces that overlap. Each that is left is placed by its first user.
+fn join_overlapping(pieces: &mut Vec<Piece>) {
+    pieces.sort_unstable_by_key(|(ino, extent)| (extent.span.offset, *ino, extent.offset));
+    pieces.dedup_by(|(_, next), (_, run)| {
+        let overlaps = next.span.range().start < run.span.range().end;
+        if overlaps {
+            run.span.len = run.span.len.max(next.span.range().end as u32 - run.span.offset);
         }
+        overlaps
+    });
+}
+
+/// Stores a piece again, and repoints whatever part of its file still points at it.
+fn move_piece(txn: &mut Txn<'_>, &(ino, piece): &Piece, bytes: &[u8]) -> Result<()> {
+    let (old, in_file) = (piece.span.range(), piece.offset..piece.end());
+    let inside = |span: Span| {
+        span.segment == piece.span.segment && old.start <= span.range().start && span.range().end <= old.end
+    };
+    let mut current = Vec::new();
+    for extent in txn.extents(ino, in_file.clone())? {
+        current.extend(extent?.clip(&in_file).filter(|extent| inside(extent.span)));
     }
-    if current.is_empty() {
+    // Bytes that have been shared since they were listed are left to the next round.
+    if current.is_empty() || txn.may_share(piece.span.segment)? {
         return Ok(());
     }
     let mut start = old.start;
-    for new in txn.append(run.users[0].1.offset, bytes) {
+    for new in txn.append(piece.offset, bytes) {
         let end = start + new.len as usize;
-        for (ino, extent) in &current {
+        for extent in &current {
             let (from, to) = (extent.span.range().start.max(start), extent.span.range().end.min(end));
             if from < to {
                 let offset = extent.offset + (from - extent.span.range().start) as u64;
-                txn.map(*ino, Extent { offset, span: new.slice((from - start) as u64, (to - from) as u64) })?;
+                txn.map(ino, Extent { offset, span: new.slice((from - start) as u64, (to - from) as u64) })?;
             }
         }
         start = end;
@@ -87,53 +85,131 @@ fn move_run(txn: &mut Txn<'_>, run: &Run, bytes: &[u8]) -> Result<()> {
     Ok(())
 }
 
+struct Evacuation<'a> {
+    volume: &'a Volume,
+    id: SegmentId,
+    /// Why some bytes could not be read.
+    unreadable: Option<Error>,
+}
+
 impl Volume {
     /// Moves everything but what is known to be lost. Carries on past what it cannot read, and then
     /// returns that error.
     pub(super) fn evacuate(&self, id: SegmentId) -> Result<()> {
-        let mut unreadable = None;
+        self.store.count_exactly(id)?;
+        let mut evacuation = Evacuation { volume: self, id, unreadable: None };
         for _ in 0..ROUNDS {
-            let (mut after, mut found) = (Some((Ino(0), 0)), false);
-            while let Some(from) = after {
-                let view = self.store.view()?;
-                let users = view.users(id, from)?.take(USERS).collect::<Result<Vec<_>>>()?;
-                after = users.last().filter(|_| users.len() == USERS).map(|(ino, extent)| (*ino, extent.end()));
-                let runs = runs(users, &view.damage(id)?);
-                drop(view);
-                found |= !runs.is_empty();
-                self.move_runs(&runs, &mut unreadable)?;
-            }
-            if !found || unreadable.is_some() {
+            let view = self.store.view()?;
+            let shared = view.may_share(id)? || view.has_forwards(id)?;
+            drop(view);
+            let found = if shared { evacuation.move_shared()? } else { evacuation.move_unshared()? };
+            if !found || evacuation.unreadable.is_some() {
                 break;
             }
         }
-        unreadable.map_or(Ok(()), Err)
+        evacuation.drop_forwards()?;
+        evacuation.unreadable.map_or(Ok(()), Err)
+    }
+}
+
+impl Evacuation<'_> {
+    /// True if there was anything to move.
+    fn move_unshared(&mut self) -> Result<bool> {
+        let (mut after, mut found) = (Some((Ino(0), 0)), false);
+        while let Some(users) = self.next_users(&mut after)? {
+            let pieces = cut(&users, &self.volume.store.view()?.damage(self.id)?);
+            found |= !pieces.is_empty();
+            self.copy(&pieces, move_piece)?;
+        }
+        Ok(found)
     }
 
-    fn move_runs(&self, mut runs: &[Run], unreadable: &mut Option<Error>) -> Result<()> {
-        while !runs.is_empty() {
+    /// True if there was anything to move.
+    fn move_shared(&mut self) -> Result<bool> {
+        self.volume.pool().enable_feature(Feature::SharedCounts)?;
+        let pieces = self.list_uncopied()?;
+        let copied = self.copy(&pieces, |txn, (_, piece), bytes| txn.forward(piece.span, piece.offset, bytes));
+        // What was copied before space ran out is still put to use, so that it is not held twice.
+        let repointed = self.repoint_users()?;
+        if let Err(error) = copied {
+            return self.drop_forwards().and(Err(error));
+        }
+        Ok(repointed || !pieces.is_empty())
+    }
+
+    /// The bytes in use that have no forward yet, each once. They come in the order of their files,
+    /// so that each file's pieces end up side by side.
+    fn list_uncopied(&self) -> Result<Vec<Piece>> {
+        let (mut after, mut runs) = (Some((Ino(0), 0)), Vec::new());
+        while let Some(users) = self.next_users(&mut after)? {
+            runs.extend(users);
+            join_overlapping(&mut runs);
+        }
+        runs.sort_unstable_by_key(|(ino, extent)| (*ino, extent.offset));
+        let view = self.volume.store.view()?;
+        Ok(cut(&cut(&runs, &view.damage(self.id)?), &view.forwarded(self.id)?))
+    }
+
+    /// Lists some more users, and moves `after` past them.
+    fn next_users(&self, after: &mut Option<(Ino, u64)>) -> Result<Option<Vec<Piece>>> {
+        let Some(from) = *after else { return Ok(None) };
+        let users = self.volume.store.view()?.users(self.id, from)?.take(USERS).collect::<Result<Vec<_>>>()?;
+        *after = users.last().filter(|_| users.len() == USERS).map(|(ino, extent)| (*ino, extent.end()));
+        Ok(Some(users))
+    }
+
+    /// Reads the pieces, and hands each to `store` in a transaction that has room for it.
+    fn copy(&mut self, mut pieces: &[Piece], store: impl Fn(&mut Txn<'_>, &Piece, &[u8]) -> Result<()>) -> Result<()> {
+        while !pieces.is_empty() {
             let mut len = 0;
-            let fits = |run: &&Run| {
-                len += run.span.len as usize;
+            let fits = |(_, extent): &&Piece| {
+                len += extent.span.len as usize;
                 len <= WINDOW
             };
             let batch;
-            (batch, runs) = runs.split_at(runs.iter().take(RUNS_PER_TXN).take_while(fits).count());
-            let mut read: Vec<(&Run, Bytes)> = Vec::new();
-            for run in batch {
-                let view = self.store.view()?;
-                if !view.in_use(run.span.segment)? {
+            (batch, pieces) = pieces.split_at(pieces.iter().take(EXTENTS_PER_TXN).take_while(fits).count());
+            let mut read = Vec::new();
+            for piece in batch {
+                let view = self.volume.store.view()?;
+                if !view.in_use(self.id)? {
                     return Ok(());
                 }
-                let plan = view.plan_span(run.span)?;
+                let plan = view.plan_span(piece.1.span)?;
                 drop(view);
                 match plan.read() {
-                    Ok(bytes) => read.push((run, bytes)),
-                    Err(error) => *unreadable = Some(error),
+                    Ok(bytes) => read.push((piece, bytes)),
+                    Err(error) => self.unreadable = Some(error),
                 }
             }
-            let mut txn = self.store.begin(Need::Moving(read.iter().map(|(_, bytes)| bytes.len()).sum()))?;
-            read.iter().try_for_each(|(run, bytes)| move_run(&mut txn, run, bytes))?;
+            let mut txn = self.volume.store.begin(Need::Moving(read.iter().map(|(_, bytes)| bytes.len()).sum()))?;
+            read.iter().try_for_each(|(piece, bytes)| store(&mut txn, piece, bytes))?;
+            txn.commit()?;
+        }
+        Ok(())
+    }
+
+    /// True if any user was pointed at a copy. An unmount does not wait for this: the forwards stay.
+    fn repoint_users(&self) -> Result<bool> {
+        let (mut after, mut repointed) = ((Ino(0), 0), false);
+        loop {
+            self.volume.check_open()?;
+            let mut txn = self.volume.store.begin_upkeep()?;
+            let users = txn.users(self.id, after)?.take(EXTENTS_PER_TXN).collect::<Result<Vec<_>>>()?;
+            for &(ino, extent) in &users {
+                repointed |= txn.follow_forwards(ino, extent)?;
+                after = (ino, extent.end());
+            }
+            txn.commit()?;
+            if users.len() < EXTENTS_PER_TXN {
+                return Ok(repointed);
+            }
+        }
+    }
+
+    fn drop_forwards(&self) -> Result<()> {
+        while self.volume.store.view()?.has_forwards(self.id)? {
+            let mut txn = self.volume.store.begin_upkeep()?;
+            txn.drop_forwards(self.id, EXTENTS_PER_TXN)?;
             txn.commit()?;
         }
         Ok(())

@@ -125,7 +125,7 @@ impl Volume {
                 total: room.used + room.available,
                 used: room.used,
                 available: room.available,
-                dead: self.store.totals().dead,
+                dead: room.dead,
             },
             disks: roster
                 .iter()

@@ -4,9 +4,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::commit::BACKLOG;
+use super::lag::Lag;
 use super::view::Txn;
 use super::{Gauges, Store};
-use crate::clock::Instant;
+use crate::clock::{self, Instant};
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::pool::Capacity;
@@ -19,6 +20,8 @@ const CHECKPOINT_ROOM: u64 = 512 << 10;
 /// More than can be written in `AMPLE_FOR`, or than a checkpoint can need.
 const AMPLE: u64 = 2 << 30;
 const AMPLE_FOR: Duration = Duration::from_millis(20);
+/// How often a writer looks whether deleted space has shown up.
+const LAG_POLL: Duration = Duration::from_millis(100);
 /// So few changes are not worth asking whether they fit.
 const FEW_KEYS: usize = 64;
 /// On full disks, deletions are committed in steps that fit the space the journal already has.
@@ -41,6 +44,8 @@ pub enum Need {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Room {
     pub used: u64,
+    /// What was overwritten or deleted, and does not show as free on the disks yet.
+    pub dead: u64,
     /// What can be written without cleaning.
     pub free: u64,
     /// What can be written in all.
@@ -49,6 +54,10 @@ pub struct Room {
     pub for_moving: u64,
     /// Whether the disks are short of space even for metadata.
     pub tight: bool,
+    /// What the cleaner can give back only once the open segment has been closed.
+    pub dead_in_open_segments: u64,
+    /// What has been deleted from the disks, and can be written once their filesystems show it as free.
+    lagging: u64,
     /// The bytes of a disk that the metadata can grow by.
     headroom: u64,
 }
@@ -56,27 +65,56 @@ pub struct Room {
 impl Store {
     /// Never waits for a disk.
     pub fn room(&self) -> Room {
-        let (label, totals) = (self.pool.label(), self.totals());
-        let capacity = self.pool.capacity(margin(&label));
+        let label = self.pool.label();
         let stripe = Layout::fit(label.code, self.segments.capacity());
-        let fitting = |capacity: &Capacity| {
+        let holding = |capacity: &Capacity| {
             let (k, n) = (label.code.k(), label.code.n());
-            let data = capacity.usable(k, n) as u128 * stripe.len as u128 / (stripe.file_len() as u128 * k as u128);
-            (data as u64).saturating_sub(self.segments.unsealed_bytes())
+            (capacity.usable(k, n) as u128 * stripe.len as u128 / (stripe.file_len() as u128 * k as u128)) as u64
         };
-        let (fits, reserve) = (fitting(&capacity), CLEANER_RESERVE * stripe.len as u64);
+        // These are read together, so that space that moves on to its next stage is counted once.
+        let gauges = self.gauges.lock();
+        let (totals, mut pending) = (gauges.totals, self.pending.lock());
+        drop(gauges);
+        let returning = pending.returning(totals, stripe.len as u64);
+        let (capacity, unsealed) = (self.pool.capacity(margin(&label)), self.segments.unsealed_bytes());
+        let caught_up = (!pending.lag.is_empty()).then(|| self.capacity_after(&mut pending.lag, margin(&label)));
+        drop(pending);
+
+        let (holds, reserve) = (holding(&capacity), CLEANER_RESERVE * stripe.len as u64);
+        let fits = holds.saturating_sub(unsealed);
         // Metadata and other programs can eat the cleaner's reserve. It then borrows from the margin.
-        let borrowed = if fits < reserve { fitting(&self.pool.capacity(margin(&label) / 4)).min(reserve) } else { 0 };
+        let borrowing = || holding(&self.pool.capacity(margin(&label) / 4)).saturating_sub(unsealed).min(reserve);
+        let borrowed = if fits < reserve { borrowing() } else { 0 };
         let headroom = capacity.headroom(&label, self.mirrors.len());
+        let tight = headroom < margin(&label) / 2;
+
+        let lagging = caught_up.map_or(0, |caught_up| holding(&caught_up).saturating_sub(holds));
+        // A disk that has lost some of its margin gets that back before it takes data again.
+        let margins = label.code.k() as u64 * margin(&label);
+        let shortfall = if holds + lagging == 0 { margins.saturating_sub(holding(&self.pool.capacity(0))) } else { 0 };
+        // As with free space, a little goes to the filesystems' own blocks.
+        let coming = lagging + returning.reclaimable - returning.reclaimable / 128;
         Room {
             used: totals.live,
+            dead: returning.dead + lagging,
             free: fits.saturating_sub(reserve),
-            // Segments that are all but full are not worth moving, so some dead bytes stay.
-            available: (fits + totals.dead.saturating_sub(totals.live / 64)).saturating_sub(reserve),
+            available: (if tight { 0 } else { holds } + coming).saturating_sub(unsealed + reserve + shortfall),
             for_moving: fits.max(borrowed),
-            tight: headroom < margin(&label) / 2,
+            tight,
+            dead_in_open_segments: returning.in_open_segments,
+            lagging,
             headroom,
         }
+    }
+
+    /// The room on the disks once their filesystems show all that has been deleted.
+    fn capacity_after(&self, lag: &mut Lag, margin: u64) -> Capacity {
+        let (mut capacity, owed) = (self.pool.capacity(0), lag.owed(&self.pool.active()));
+        for (member, room) in &mut capacity.rooms {
+            let owed = owed.get(&member.id()).copied().unwrap_or(0);
+            *room = (*room + owed - owed / 128).saturating_sub(margin - margin / 128 + BLOCK as u64);
+        }
+        capacity
     }
 
     /// Starts a transaction, first waiting for memory and, if need be, for the cleaner. Call it with
@@ -123,7 +161,7 @@ impl Store {
         } else {
             while !fits(self.room()) {
                 // Even a round that frees nothing has settled the count of what is free.
-                if matches!(need, Need::Moving(_)) || !(relieve() || fits(self.room())) {
+                if matches!(need, Need::Moving(_)) || !(relieve() || fits(self.room()) || self.await_lag(need, fits)?) {
                     return Err(Error::code(libc::ENOSPC));
                 }
             }
@@ -132,6 +170,21 @@ impl Store {
             self.pool.hold_reserves();
         }
         Ok(())
+    }
+
+    /// Waits for deleted space that `df` has promised and the disks do not show yet; true if the
+    /// change then fits. The wait ends, since such space is not expected for ever.
+    fn await_lag(&self, need: Need, fits: impl Fn(Room) -> bool) -> Result<bool> {
+        let len = if let Need::Data(len) = need { len as u64 } else { 1 };
+        loop {
+            let room = self.room();
+            if fits(room) || room.lagging == 0 || room.available < len {
+                return Ok(fits(room));
+            }
+            clock::sleep(LAG_POLL);
+            self.pool.probe();
+            self.pool.check_writable()?;
+        }
     }
 
     /// Starts a transaction once the changes in memory are within their bound.

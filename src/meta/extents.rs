@@ -7,6 +7,7 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 
 use super::keys::{Ino, Key, Tag};
+use super::references::Event;
 use super::view::{Txn, View};
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
@@ -76,6 +77,11 @@ impl View<'_> {
         self.get(&extent_key(ino, end))?.map(|value| Extent::decode(end, &value)).transpose()
     }
 
+    /// Goes by the back references, and so holds whatever the segment's count says.
+    pub(super) fn has_users(&self, segment: SegmentId) -> Result<bool> {
+        Ok(self.scan(&Key::new(Tag::Backref).u64(segment.0), 1 + 8)?.next().transpose()?.is_some())
+    }
+
     /// The extents that point into a segment, by file and offset, from after `(ino, end)` on.
     pub fn users(&self, segment: SegmentId, after: (Ino, u64)) -> Result<impl Iterator<Item = Result<(Ino, Extent)>>> {
         let backrefs = self.scan(&backref_key(segment, after.0, after.1.saturating_add(1)), 1 + 8)?;
@@ -97,13 +103,13 @@ impl Txn<'_> {
         out.put_u32(extent.span.len);
         self.put(extent_key(ino, extent.end()), &value);
         self.put(backref_key(extent.span.segment, ino, extent.end()), &[]);
-        self.refer(extent.span.segment, extent.span.len.into());
+        self.refer(extent.span, Event::Added((ino, extent.end())));
     }
 
     fn remove_extent(&mut self, ino: Ino, extent: Extent) {
         self.delete(extent_key(ino, extent.end()));
         self.delete(backref_key(extent.span.segment, ino, extent.end()));
-        self.refer(extent.span.segment, -i64::from(extent.span.len));
+        self.refer(extent.span, Event::Removed((ino, extent.end())));
     }
 
     /// Maps a hole, growing the extent before it where the bytes follow on.
@@ -160,11 +166,14 @@ impl Txn<'_> {
         // Whole blocks start on a block, and so does anything large; small files are packed tightly.
         let align =
             offset.is_multiple_of(BLOCK as u64) && (data.len().is_multiple_of(BLOCK) || data.len() >= 32 * BLOCK);
-        self.store.segments.append(data, align).into_iter()
+        let spans = self.store.segments.append(data, align);
+        spans.iter().for_each(|&span| self.refer(span, Event::Appended));
+        spans.into_iter()
     }
 
     /// Makes `to` share `range` of `from`, holes included, starting at `offset`; or as much of its
     /// start as `limit` extents on either side cover. Within one file the ranges must not overlap.
+    /// The pool must have [`Feature::SharedCounts`](crate::pool::Feature).
     pub fn share(&mut self, from: Ino, range: Range<u64>, to: Ino, offset: u64, limit: usize) -> Result<Progress> {
         let extents = self.extents(from, range.clone())?.take(limit).collect::<Result<Vec<_>>>()?;
         let end = extents.last().filter(|_| extents.len() == limit).map_or(range.end, |last| last.end().min(range.end));

@@ -15,6 +15,11 @@ pub type Value = SmallVec<[u8; 80]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ino(pub u64);
 
+impl Ino {
+    /// No inode has a number this high. The numbers from here on hold the cleaner's forwards.
+    pub const LIMIT: u64 = 1 << 63;
+}
+
 impl fmt::Display for Ino {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
@@ -35,6 +40,7 @@ pub enum Tag {
     Damage = 0x13,
     Backref = 0x14,
     Extent = 0x15,
+    Coverage = 0x16,
 
     Counters = 0x20,
     Inode = 0x21,

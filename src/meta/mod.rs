@@ -5,14 +5,20 @@
 mod admit;
 mod backend;
 mod commit;
+mod coverage;
 mod damage;
 mod deletion;
 mod extents;
+mod forward;
 mod history;
 mod journal;
 mod keys;
+mod lag;
 mod mirror;
+mod pending;
 mod plan;
+mod recount;
+mod references;
 mod table;
 mod tree;
 mod usage;
@@ -31,7 +37,8 @@ pub use history::{Obstacle, ObstacleKind, Opening};
 pub use keys::Value;
 pub use keys::{Ino, Key, Tag};
 pub use mirror::{MirrorHealth, Mirrors, Shortfall};
-pub use usage::{Candidate, Totals};
+pub use recount::Recount;
+pub use usage::{Candidate, LIVE_PER_DEAD, Totals};
 pub use view::{Txn, View};
 
 use crate::clock::Instant;
@@ -62,6 +69,8 @@ pub struct Store {
     version: AtomicU64,
     /// Kept apart from `state`, whose holders can be waiting for a disk.
     gauges: Mutex<Gauges>,
+    /// Taken after `gauges`, by those who take both.
+    pending: Mutex<pending::Pending>,
     recorded: Mutex<table::Arrivals>,
     relief: OnceLock<Relief>,
 }
@@ -133,6 +142,7 @@ impl Store {
             requests: AtomicU64::new(0),
             version: AtomicU64::new(0),
             gauges: Mutex::new(gauges),
+            pending: Mutex::default(),
             recorded: Mutex::default(),
             relief: OnceLock::new(),
         };

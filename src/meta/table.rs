@@ -99,7 +99,7 @@ impl View<'_> {
 
     /// Whether any extent points into the segment.
     pub fn in_use(&self, id: SegmentId) -> Result<bool> {
-        Ok(self.usage(id)?.referenced > 0)
+        Ok(self.usage(id)?.referenced > 0 || self.has_users(id)?)
     }
 }
 
@@ -121,9 +121,9 @@ impl Txn<'_> {
 
     /// Drops a segment if nothing points into it, and returns its row if it was ever sealed. Its
     /// shards may be deleted once this is durable.
-    pub fn free_segment(&mut self, id: SegmentId) -> Result<Option<Segment>> {
+    pub(super) fn free_segment(&mut self, id: SegmentId) -> Result<Option<Segment>> {
         let usage = self.usage(id)?;
-        if usage.rank() != Some(0) || self.store.segments.holds(id) {
+        if usage.rank() != Some(0) || self.store.segments.holds(id) || self.has_users(id)? {
             return Ok(None);
         }
         let segment = self.segment(id)?;

@@ -1,11 +1,12 @@
 //! Counts how much of each segment is in use, and ranks the segments that are worth cleaning.
 
-use bytes::{Buf, BufMut};
+use bytes::Buf;
 
-use super::keys::{Key, Tag};
+use super::keys::{Ino, Key, Tag, Value};
+use super::references::{BEFORE_ALL_USERS, User};
 use super::view::{Txn, View};
-use crate::error::{Error, Result};
-use crate::segment::{Closed, SegmentId};
+use crate::error::Result;
+use crate::segment::{Closed, Segment, SegmentId};
 
 /// Ranks are 0 for a dead segment, then 1 to `STEPS` by the share in use.
 const STEPS: u64 = 64;
@@ -13,14 +14,66 @@ const STEPS: u64 = 64;
 const SHORT: u8 = 128;
 /// More than any pool holds, and little enough that sums of damaged totals cannot overflow.
 const MAX_TOTAL: u64 = 1 << 56;
+/// A segment is worth moving if it has a dead byte for this many live ones.
+pub const LIVE_PER_DEAD: u64 = 64;
+/// The records of a dead segment that one transaction removes.
+const REMAINS_PER_TXN: usize = 256;
 
-/// Over all segments.
+/// Over all segments, or of one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
-    /// Bytes in use. Shared bytes count for each user, up to their segment's length.
+    /// Bytes in use, each once however many extents share it.
     pub live: u64,
     /// Bytes of closed segments that are not in use.
     pub dead: u64,
+}
+
+impl Totals {
+    /// What cleaning is sure to give back. Segments that are all but full are not worth moving.
+    pub(super) fn gain(self) -> u64 {
+        self.dead.saturating_sub(self.live / LIVE_PER_DEAD)
+    }
+}
+
+/// How the bytes in use follow from the sum of the extents.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Count {
+    /// No two extents overlap, so it is that sum.
+    #[default]
+    Unshared,
+    /// Extents overlap or once did, and the segment's coverage records keep `live` exact.
+    Shared { live: u64 },
+    /// It is at most that sum. The first release leaves every record that it writes in this state.
+    Estimated,
+    /// Still estimated, but the coverage records and these figures are right for the users up to `after`.
+    Recounting { after: User, referenced: u64, live: u64 },
+}
+
+impl Count {
+    pub const RECOUNT_FROM_START: Self = Self::Recounting { after: BEFORE_ALL_USERS, referenced: 0, live: 0 };
+
+    /// An estimate is never wrong, so that is what anything unreadable stands for.
+    fn decode(mut value: &[u8]) -> Self {
+        let kind = value.try_get_u8().ok();
+        let fields: Vec<_> = std::iter::from_fn(|| value.try_get_u64().ok()).collect();
+        match (kind, &fields[..]) {
+            (Some(1), []) => Self::Unshared,
+            (Some(2), &[live]) => Self::Shared { live },
+            (Some(3), &[ino, end, referenced, live]) => Self::Recounting { after: (Ino(ino), end), referenced, live },
+            _ => Self::Estimated,
+        }
+    }
+
+    fn encode(self, out: &mut Value) {
+        let (kind, fields): (u8, &[u64]) = match self {
+            Self::Estimated => return,
+            Self::Unshared => (1, &[]),
+            Self::Shared { live } => (2, &[live]),
+            Self::Recounting { after: (ino, end), referenced, live } => (3, &[ino.0, end, referenced, live]),
+        };
+        out.push(kind);
+        fields.iter().for_each(|field| out.extend_from_slice(&field.to_be_bytes()));
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,12 +83,32 @@ pub(super) struct Usage {
     /// Zero while it is open.
     pub len: u32,
     pub short: bool,
+    pub count: Count,
 }
 
 impl Usage {
+    pub fn is_exact(self) -> bool {
+        matches!(self.count, Count::Unshared | Count::Shared { .. })
+    }
+
+    /// False if an exact count cannot be right.
+    pub fn is_plausible(self) -> bool {
+        match self.count {
+            Count::Shared { live } => live == self.live() && (live == 0) == (self.referenced == 0),
+            _ => true,
+        }
+    }
+
+    pub fn live(self) -> u64 {
+        let most = self.referenced.min(if self.len == 0 { u32::MAX } else { self.len }.into());
+        match self.count {
+            Count::Shared { live } => live.min(most),
+            _ => most,
+        }
+    }
+
     pub fn totals(self) -> Totals {
-        let live = self.referenced.min(if self.len == 0 { u32::MAX } else { self.len }.into());
-        Totals { live, dead: u64::from(self.len).saturating_sub(live) }
+        Totals { live: self.live(), dead: u64::from(self.len).saturating_sub(self.live()) }
     }
 
     pub fn rank(self) -> Option<u8> {
@@ -48,7 +121,16 @@ impl Usage {
     }
 
     pub fn decode(mut value: &[u8]) -> Result<Self> {
-        Ok(Self { referenced: value.try_get_u64()?, len: value.try_get_u32()?, short: value.try_get_u8()? != 0 })
+        let (referenced, len, short) = (value.try_get_u64()?, value.try_get_u32()?, value.try_get_u8()? != 0);
+        Ok(Self { referenced, len, short, count: Count::decode(value) })
+    }
+
+    fn encode(self) -> Value {
+        let mut value = Value::from_slice(&self.referenced.to_be_bytes());
+        value.extend_from_slice(&self.len.to_be_bytes());
+        value.push(self.short.into());
+        self.count.encode(&mut value);
+        value
     }
 }
 
@@ -60,7 +142,7 @@ pub struct Candidate {
     pub dead: u64,
 }
 
-fn usage_key(id: SegmentId) -> Key {
+pub(super) fn usage_key(id: SegmentId) -> Key {
     Key::new(Tag::Usage).u64(id.0)
 }
 
@@ -77,6 +159,12 @@ impl View<'_> {
 
     pub(super) fn usage(&self, id: SegmentId) -> Result<Usage> {
         self.get(&usage_key(id))?.map_or(Ok(Usage::default()), |value| Usage::decode(&value))
+    }
+
+    /// False only if it is known that no two extents overlap in the segment.
+    pub fn may_share(&self, id: SegmentId) -> Result<bool> {
+        let usage = self.usage(id)?;
+        Ok(!usage.is_exact() || usage.live() < usage.referenced)
     }
 
     /// Dead segments, then the others with dead bytes, emptiest first.
@@ -102,29 +190,42 @@ impl View<'_> {
 }
 
 impl Txn<'_> {
-    pub(super) fn refer(&mut self, segment: SegmentId, bytes: i64) {
-        match self.references.iter_mut().rev().take(4).find(|(id, _)| *id == segment) {
-            Some((_, sum)) => *sum += bytes,
-            None => self.references.push((segment, bytes)),
-        }
-    }
-
-    pub(super) fn settle_references(&mut self) -> Result<()> {
-        let mut references = std::mem::take(&mut self.references);
-        references.sort_unstable();
-        for same in references.chunk_by(|a, b| a.0 == b.0) {
-            let (id, bytes) = (same[0].0, same.iter().map(|(_, bytes)| bytes).sum());
-            let old = self.usage(id)?;
-            let referenced = old.referenced.checked_add_signed(bytes).ok_or_else(|| Error::malformed("usage count"))?;
-            self.set_usage(id, old, Usage { referenced, ..old });
-        }
-        Ok(())
-    }
-
     pub(super) fn note_closing(&mut self, closed: Closed) -> Result<()> {
         let old = self.usage(closed.id)?;
         self.set_usage(closed.id, old, Usage { len: closed.len, short: closed.short, ..old });
+        self.news.closed.push(closed.id);
         Ok(())
+    }
+
+    /// What to record for a segment whose count is wrong: it passes for full until it is counted again.
+    pub(super) fn doubt(&mut self, id: SegmentId, old: Usage) -> Usage {
+        log::warn!("the count of the bytes in use in segment {id} is wrong; it will be counted again");
+        self.news.doubted = self.news.doubted.into_iter().chain([id]).min();
+        Usage { referenced: old.referenced.max(old.len.into()).max(1), count: Count::Estimated, ..old }
+    }
+
+    /// One step of taking a dead segment out of the table. The last step returns its row, if it was
+    /// ever sealed. Once that is durable, the row goes to [`Store::delete_freed`](super::Store::delete_freed).
+    pub fn free_dead(&mut self, id: SegmentId) -> Result<Option<Segment>> {
+        let usage = self.usage(id)?;
+        if usage.totals().live > 0 || usage.len == 0 || self.store.segments.holds(id) {
+            return Ok(None);
+        }
+        if usage.referenced > 0 || self.has_users(id)? {
+            let doubted = self.doubt(id, usage);
+            self.set_usage(id, usage, doubted);
+            return Ok(None);
+        }
+        if self.drop_forwards(id, REMAINS_PER_TXN)? {
+            return Ok(None);
+        }
+        // What is left of a large tree goes in the next step.
+        if self.drop_coverage(id, REMAINS_PER_TXN)? && self.drop_coverage(id, 1)? {
+            return Ok(None);
+        }
+        let row = self.free_segment(id)?;
+        self.news.freed += row.as_ref().map_or(0, |row| row.layout.len as u64);
+        Ok(row)
     }
 
     pub(super) fn set_usage(&mut self, id: SegmentId, old: Usage, new: Usage) {
@@ -135,15 +236,11 @@ impl Txn<'_> {
         let (minus, plus, totals) = (old.totals(), new.totals(), &mut self.totals);
         totals.live = totals.live.saturating_add(plus.live).saturating_sub(minus.live);
         totals.dead = totals.dead.saturating_add(plus.dead).saturating_sub(minus.dead);
+        self.news.gain += plus.gain() as i64 - minus.gain() as i64;
         if new == Usage::default() {
             return self.delete(usage_key(id));
         }
-        let mut value = [0; 13];
-        let mut out = &mut value[..];
-        out.put_u64(new.referenced);
-        out.put_u32(new.len);
-        out.put_u8(new.short.into());
-        self.put(usage_key(id), &value);
+        self.put(usage_key(id), &new.encode());
     }
 
     /// Totals change with every write, so they become a record only once per commit.

@@ -10,12 +10,13 @@ use parking_lot::{RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWriteGuard};
 use smallvec::SmallVec;
 
 use super::keys::{Key, Value};
+use super::pending::News;
+use super::references::Reference;
 use super::tree::{Snapshot, TreeScan};
 use super::usage::Totals;
 use super::{State, Store};
 use crate::clock::Instant;
 use crate::error::Result;
-use crate::segment::SegmentId;
 
 /// About what an entry costs in memory besides its bytes.
 const ENTRY_WEIGHT: usize = 192;
@@ -69,7 +70,7 @@ impl Store {
     /// A transaction that nothing has been asked about; see [`Store::begin`].
     pub(super) fn transact(&self) -> Result<Txn<'_>> {
         let view = self.view_with(Guard::Sole(self.state.upgradable_read()))?;
-        Ok(Txn { view, totals: self.totals(), references: SmallVec::new() })
+        Ok(Txn { view, totals: self.totals(), references: SmallVec::new(), news: News::default() })
     }
 
     fn view_with<'a>(&'a self, guard: Guard<'a>) -> Result<View<'a>> {
@@ -140,8 +141,9 @@ impl Iterator for Scan<'_> {
 pub struct Txn<'a> {
     view: View<'a>,
     pub(super) totals: Totals,
-    /// By how much the bytes that extents refer to have changed, per segment.
-    pub(super) references: SmallVec<[(SegmentId, i64); 4]>,
+    /// What it has done to the bytes of segments. Their counts follow when it commits.
+    pub(super) references: SmallVec<[Reference; 4]>,
+    pub(super) news: News,
 }
 
 impl<'a> Deref for Txn<'a> {
@@ -159,6 +161,11 @@ impl<'a> Txn<'a> {
 
     pub fn delete(&mut self, key: Key) {
         self.view.changes.set(key, None);
+    }
+
+    /// How many records it has changed.
+    pub fn changes(&self) -> usize {
+        self.view.changes.entries.len()
     }
 
     pub fn commit(self) -> Result<()> {
@@ -181,6 +188,7 @@ impl<'a> Txn<'a> {
         store.version.fetch_add(1, Relaxed);
         let (mut gauges, now) = (store.gauges.lock(), Instant::now());
         gauges.totals = self.totals;
+        store.pending.lock().absorb(self.news);
         gauges.measure(&state);
         gauges.dirty_since.get_or_insert(now);
         gauges.last_change = now;

@@ -76,7 +76,7 @@ impl Member {
         &self.0.drive
     }
 
-    pub(super) fn place(&self) -> &Place {
+    pub fn place(&self) -> &Place {
         &self.0.place
     }
 

@@ -219,3 +219,89 @@ fn df_promises_what_disks_of_mixed_sizes_hold() {
     assert_near(fill(&rig.mnt.join("file")), available, 6);
     assert_near(df(&rig.mnt).0, total, 6);
 }
+
+/// Copies as `cp` does, by sharing the bytes.
+fn share(from: &Path, to: &Path) {
+    let (from, to) = (File::open(from).unwrap(), File::create(to).unwrap());
+    while rustix::fs::copy_file_range(&from, None, &to, None, 1 << 30).unwrap() > 0 {}
+}
+
+#[test]
+fn copies_do_not_keep_the_space_of_deleted_files() {
+    let mut rig = Rig::with_devices(&[24; 3]);
+    rig.mount(SMALL);
+    let (total, small) = (df(&rig.mnt).0, 20 * KIB);
+    let files = total * 8 / 10 / (10 * small);
+    let path = |kind: &str, index: u64| rig.mnt.join(format!("{kind}-{index}"));
+    for index in 0..files {
+        write_durably(&path("large", index), &random_bytes(0, 9 * small as usize)).unwrap();
+        write_durably(&path("small", index), &random_bytes(index, small as usize)).unwrap();
+    }
+    for index in 0..files {
+        (0..10).for_each(|copy| share(&path("small", index), &path(&format!("copy{copy}"), index)));
+    }
+    (0..files).for_each(|index| fs::remove_file(path("large", index)).unwrap());
+    rig.wait_for("each small file counts once", |status| status["space"]["used"] == files * small);
+    let promised = df(&rig.mnt).1;
+    assert_near(promised, total - files * small, 8);
+    let written = fill(&rig.mnt.join("new"));
+    assert_near(written, promised, 8);
+
+    rig.remount(&[]);
+    fs::remove_file(rig.mnt.join("new")).unwrap();
+    rig.wait_for("the copies still share their bytes", |status| status["space"]["used"] == files * small);
+    for index in 0..files {
+        assert!(fs::read(rig.mnt.join(format!("copy9-{index}"))).unwrap() == random_bytes(index, small as usize));
+    }
+}
+
+/// Fills most of a new pool with one file, deletes it, and returns the pool's size once `df` has seen that.
+fn write_and_delete(rig: &Rig, before_deleting: impl FnOnce()) -> u64 {
+    let (total, path) = (df(&rig.mnt).0, rig.mnt.join("large"));
+    write_durably(&path, &random_bytes(1, (total * 8 / 10) as usize)).unwrap();
+    before_deleting();
+    fs::remove_file(path).unwrap();
+    // The kernel lets go of a deleted file a moment after `unlink` has returned.
+    wait_until("the file no longer counts as used", || df(&rig.mnt).0 == df(&rig.mnt).1);
+    total
+}
+
+#[track_caller]
+fn assert_all_available(rig: &Rig, total: u64) {
+    assert_near(df(&rig.mnt).1, total, 6);
+    assert_near(count(&rig.status()["space"]["available"]), total, 6);
+    let file = File::create(rig.mnt.join("next")).unwrap();
+    rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::KEEP_SIZE, 0, total * 9 / 10).unwrap();
+}
+
+#[test]
+fn deleted_space_is_available_all_the_way_until_its_shards_are_gone() {
+    let mut rig = Rig::with_devices(&[32; 3]);
+    rig.mount(SMALL);
+    let total = write_and_delete(&rig, || {});
+    wait_until("the shards are gone", || {
+        assert_all_available(&rig, total);
+        (1..=3).all(|number| rig.shards(number).is_empty())
+    });
+    assert_all_available(&rig, total);
+}
+
+#[test]
+fn deleted_space_that_a_filesystem_is_slow_to_show_is_available_and_writers_wait_for_it() {
+    let mut rig = Rig::with_devices(&[32; 3]);
+    rig.mount(SMALL);
+    // A deleted file's blocks are not free for as long as it is open.
+    let mut held = Vec::new();
+    let total = write_and_delete(&rig, || held.extend(rig.shards(2).iter().map(|path| File::open(path).unwrap())));
+    wait_until("the shards are gone", || (1..=3).all(|number| rig.shards(number).is_empty()));
+    assert!(df(rig.disk(2)).1 < df(rig.disk(1)).1 / 2);
+    assert_all_available(&rig, total);
+
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| fill(&rig.mnt.join("new")));
+        wait_until("the writer has used up the free space", || df(rig.disk(2)).1 < 6 * MIB || writer.is_finished());
+        std::thread::sleep(Duration::from_secs(1));
+        drop(held);
+        assert_near(writer.join().unwrap(), total, 8);
+    });
+}

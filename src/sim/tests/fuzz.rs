@@ -67,6 +67,8 @@ fn specimen() -> Rig {
     for (name, kind) in [("dir", Kind::Directory), ("link", Kind::Symlink)] {
         rig.apply(Op::Create((ROOT, name.into()), kind));
     }
+    let copy = rig.add_file("copy", 0);
+    rig.apply(Op::Share(rig.ino("big"), 15_000..100_000, copy, 1_000));
     rig.apply(Op::Punch(rig.ino("big"), 10_000..20_000));
     let rules = [(1u32, 6), (2, 4), (4, 4), (0x10, 4), (0x20, 0)].map(|(tag, perm)| [tag | perm << 16, 0]);
     let acl: Vec<_> = [&[2], rules.as_flattened()].concat().into_iter().flat_map(u32::to_le_bytes).collect();
@@ -194,8 +196,8 @@ fn journals_with_valid_checksums() {
 fn records_of_every_kind() {
     use Tag::*;
     let tags = [
-        JournalId, Totals, Bookmark, Segment, Usage, Rank, Damage, Backref, Extent, Counters, Inode, Name, Listing,
-        Xattr, Orphan,
+        JournalId, Totals, Bookmark, Segment, Usage, Rank, Damage, Backref, Extent, Coverage, Counters, Inode, Name,
+        Listing, Xattr, Orphan,
     ];
     fuzz(900, |rig| {
         let machine = Machine::boot(rig.machine.now().world);

@@ -7,6 +7,7 @@ mod fuzz;
 mod identity;
 mod repair;
 mod sectors;
+mod sharing;
 mod space;
 mod stalls;
 

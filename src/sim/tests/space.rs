@@ -249,3 +249,88 @@ fn after_deleting_everything_the_disks_are_near_empty() {
         assert_eq!(rig.fs().usage().map(|usage| (usage.used, usage.inodes)), Ok((0, 1)));
     });
 }
+
+#[test]
+fn deleted_space_counts_as_available_at_every_stage_of_its_return() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[40; 3]);
+        rig.add_file("kept", 48 * MIB);
+        // It is under a sixty-fourth of what is kept, which is too little to clean for if it is scattered.
+        let (len, slack) = (640 * KIB as u64, 16 * KIB as u64);
+        rig.add_file("deleted", len as usize);
+        rig.volume.rest().unwrap();
+        let (before, stored) = (rig.fs().usage().unwrap(), rig.stored(&disk(0)));
+        rig.apply(Op::Remove((ROOT, "deleted".into()), false));
+        let assert_counted = |rig: &Rig, stage: &str, dead: u64| {
+            let (usage, status) = (rig.fs().settled_usage().unwrap(), rig.volume.status().space);
+            assert_eq!((usage.used, status.dead), (before.used - len, dead), "{stage}");
+            assert!(usage.available.abs_diff(before.available + len) < slack, "{stage}: {before:?}, then {usage:?}");
+            assert_eq!(status.available, usage.available, "{stage}");
+        };
+        assert_counted(&rig, "just deleted", len);
+        let store = rig.fs().store();
+        let dead: Vec<_> = store.view().unwrap().sparse_segments().unwrap().map(|dead| dead.unwrap().id).collect();
+        let mut txn = store.begin_upkeep().unwrap();
+        let freed: Vec<_> = dead.into_iter().map(|id| txn.free_dead(id).unwrap().unwrap()).collect();
+        txn.commit().unwrap();
+        assert_counted(&rig, "out of the table", len);
+        store.sync().unwrap();
+        assert_eq!(rig.stored(&disk(0)), stored);
+        store.delete_freed(&freed, store.version()).unwrap();
+        assert!(rig.stored(&disk(0)) < stored);
+        assert_counted(&rig, "off the disks", 0);
+    });
+}
+
+#[test]
+fn fallocate_counts_a_file_that_has_only_just_been_deleted() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[8; 3]);
+        let size = rig.fs().usage().unwrap().available;
+        let (next, copy) = (rig.add_file("next", 0), rig.add_file("copy", 0));
+        let large = rig.add_file("large", size as usize * 8 / 10);
+        rig.apply(Op::Share(large, 0..size as usize, copy, 0));
+        for (name, answer) in [("large", Err(libc::ENOSPC)), ("copy", Ok(()))] {
+            rig.apply(Op::Remove((ROOT, name.into()), false));
+            assert_eq!(rig.fs().allocate(next, 0, size * 9 / 10, true).map_err(|error| error.errno()), answer);
+        }
+    });
+}
+
+#[test]
+fn bytes_that_die_before_their_segment_is_closed_stay_available_and_can_be_written() {
+    seeded(|| {
+        let (machine, options) = machine_with(&[16 << 20; 3]);
+        let mut rig = Rig::create(machine, options, code(2, 1), MIB);
+        let (file, filler) = (rig.add_file("file", 0), rig.add_file("filler", 0));
+        let size = rig.fs().usage().unwrap().available as usize;
+        rig.apply(Op::Write(filler, 0..size - 1800 * KIB, 1));
+        rig.volume.rest().unwrap();
+        let before = rig.fs().usage().unwrap().available;
+        // Commits this small leave the segment open.
+        for seed in 0..8 {
+            rig.apply(Op::Write(file, 0..128 * KIB, seed));
+            rig.sync().unwrap();
+        }
+        let after = rig.fs().usage().unwrap().available;
+        assert!(after > before / 2 + 400 * KIB as u64, "{before}, then {after}");
+        let taken = fill(&mut rig, "a");
+        assert!(taken + 200 * KIB as u64 > after, "{taken} of {after}");
+    });
+}
+
+#[test]
+fn df_does_not_promise_dead_space_that_has_to_restore_a_full_disk_s_margin() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[32; 3]);
+        rig.add_file("deleted", 12 * MIB);
+        rig.volume.rest().unwrap();
+        let full = rig.mirrors(false).remove(0);
+        rig.machine.world().fill(&full, 0);
+        rig.volume.pool().probe();
+        rig.apply(Op::Remove((ROOT, "deleted".into()), false));
+        let promised = rig.fs().settled_usage().unwrap().available;
+        let taken = fill(&mut rig, "a");
+        assert!(taken > 2 * MIB as u64 && taken.abs_diff(promised) < MIB as u64 * 3 / 4, "{taken} of {promised}");
+    });
+}

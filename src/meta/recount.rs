@@ -1,0 +1,209 @@
+//! Gives exact counts to the segments that have only an estimate: those that the first release
+//! wrote to, and those whose count has turned out to be wrong.
+//!
+//! A segment is first searched for shared bytes, which writes nothing, so a pool that shares nothing
+//! needs no feature flag. One that has some is then counted extent by extent. Its usage record says
+//! how far that has got, so programs go on changing the segment, and a crash loses no ground.
+
+use std::ops::Range;
+
+use super::Store;
+use super::extents::Extent;
+use super::keys::Ino;
+use super::references::{BEFORE_ALL_USERS, Event, Reference, User, net_steps};
+use super::usage::{Count, Usage, usage_key};
+use super::view::View;
+use crate::error::Result;
+use crate::pool::Feature;
+use crate::segment::{SegmentId, Span};
+
+/// The records that one transaction reads or deletes.
+const BATCH: usize = 512;
+/// The batches in one step.
+const BATCHES: usize = 8;
+
+/// A pass over all segments. Every mount makes one, since the first release may have had the pool.
+pub struct Recount {
+    /// `None` once the pass is over.
+    next: Option<SegmentId>,
+    search: Option<Search>,
+}
+
+impl Default for Recount {
+    fn default() -> Self {
+        Self { next: Some(SegmentId::MIN), search: None }
+    }
+}
+
+/// A search of one closed segment for shared bytes. Its extents can only shrink meanwhile, because
+/// sharing one takes the segment out of [`Count::Estimated`].
+struct Search {
+    id: SegmentId,
+    /// The segment's count when the search began.
+    referenced: u64,
+    after: User,
+    ranges: Vec<Range<u32>>,
+    sum: u64,
+}
+
+impl Search {
+    /// Looks at some more extents; true once there is no need to go on.
+    fn advance(&mut self, view: &View, len: u32) -> Result<bool> {
+        let users = next_users(view, self.id, self.after)?;
+        for (ino, extent) in &users {
+            self.ranges.push(extent.span.offset..extent.span.offset + extent.span.len);
+            self.sum += u64::from(extent.span.len);
+            self.after = (*ino, extent.end());
+        }
+        Ok(users.len() < BATCH || self.sum > len.into())
+    }
+
+    /// Whether no bytes are shared, and the sum of the extents is right as far as can be told.
+    fn confirms(mut self, usage: Usage) -> bool {
+        self.ranges.sort_unstable_by_key(|range| range.start);
+        let apart = self.sum <= usage.len.into() && self.ranges.is_sorted_by(|a, b| a.end <= b.start);
+        apart && (usage.referenced..=self.referenced).contains(&self.sum)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Outcome {
+    Finished,
+    Unfinished,
+    /// The segment is still open, and is counted once it has been closed.
+    Postponed,
+}
+
+fn next_users(view: &View, id: SegmentId, after: User) -> Result<Vec<(Ino, Extent)>> {
+    view.users(id, after)?.take(BATCH).collect()
+}
+
+impl Store {
+    /// One bounded step of the pass; false if there was nothing to do. A segment that cannot be
+    /// counted keeps its estimate until the next mount.
+    pub fn recount_step(&self, pass: &mut Recount) -> Result<bool> {
+        pass.next = pass.next.into_iter().chain(self.pending.lock().take_doubted()).min();
+        let mut counted = false;
+        for _ in 0..BATCHES {
+            let Some(from) = pass.next else { break };
+            // If this fails, the pass is over: trying again would hold up the cleaner for good.
+            pass.next = None;
+            pass.next = self.view()?.next_to_count(from)?;
+            let Some(id) = pass.next else { break };
+            match self.count_batch(id, &mut pass.search) {
+                Ok(Outcome::Postponed) => return Ok(counted),
+                Ok(Outcome::Unfinished) => {}
+                Ok(Outcome::Finished) => pass.next = id.0.checked_add(1).map(SegmentId),
+                Err(error) if self.pool.check_writable().is_err() => return Err(error),
+                Err(error) => {
+                    log::warn!("cannot count the bytes in use in segment {id}: {error}");
+                    pass.next = id.0.checked_add(1).map(SegmentId);
+                }
+            }
+            counted = true;
+        }
+        Ok(counted)
+    }
+
+    /// Counts one segment now, if it needs it.
+    pub fn count_exactly(&self, id: SegmentId) -> Result<()> {
+        let mut search = None;
+        while self.count_batch(id, &mut search)? == Outcome::Unfinished {}
+        Ok(())
+    }
+
+    fn count_batch(&self, id: SegmentId, search: &mut Option<Search>) -> Result<Outcome> {
+        let usage = self.view()?.usage(id)?;
+        match usage.count {
+            Count::Unshared | Count::Shared { .. } => Ok(Outcome::Finished),
+            _ if usage.len == 0 && self.segments.holds(id) => Ok(Outcome::Postponed),
+            _ if usage.len == 0 => Ok(Outcome::Finished),
+            Count::Estimated => self.search_batch(id, usage, search).map(|()| Outcome::Unfinished),
+            Count::Recounting { .. } => self.recount_batch(id),
+        }
+    }
+
+    fn search_batch(&self, id: SegmentId, usage: Usage, slot: &mut Option<Search>) -> Result<()> {
+        let fresh = Search { id, referenced: usage.referenced, after: BEFORE_ALL_USERS, ranges: Vec::new(), sum: 0 };
+        let mut search = slot.take().filter(|search| search.id == id).unwrap_or(fresh);
+        let view = self.view()?;
+        let (finished, usage) = (search.advance(&view, usage.len)?, view.usage(id)?);
+        drop(view);
+        if !finished {
+            *slot = Some(search);
+            return Ok(());
+        }
+        let count = if search.confirms(usage) { Count::Unshared } else { Count::RECOUNT_FROM_START };
+        if count != Count::Unshared {
+            self.pool.enable_feature(Feature::SharedCounts)?;
+        }
+        let mut txn = self.begin_upkeep()?;
+        let old = txn.usage(id)?;
+        // A count that was wrong may have left coverage records behind.
+        if old.count == Count::Estimated && !(count == Count::Unshared && txn.drop_coverage(id, BATCH)?) {
+            txn.set_usage(id, old, Usage { count, ..old });
+        }
+        txn.commit()
+    }
+
+    fn recount_batch(&self, id: SegmentId) -> Result<Outcome> {
+        let mut txn = self.begin_upkeep()?;
+        let old = txn.usage(id)?;
+        let Count::Recounting { mut after, mut referenced, mut live } = old.count else {
+            return Ok(Outcome::Unfinished);
+        };
+        let mut references = Vec::new();
+        if after == BEFORE_ALL_USERS {
+            if txn.drop_coverage(id, BATCH)? {
+                return txn.commit().map(|()| Outcome::Unfinished);
+            }
+            // All bytes start out dead, as if they had just been stored.
+            references.push(Reference { span: Span { segment: id, offset: 0, len: old.len }, event: Event::Appended });
+            (referenced, live) = (0, old.len.into());
+        }
+        let users = next_users(&txn, id, after)?;
+        for (ino, extent) in &users {
+            (after, referenced) = ((*ino, extent.end()), referenced.saturating_add(extent.span.len.into()));
+            references.push(Reference { span: extent.span, event: Event::Added(after) });
+        }
+        let live = txn.cover(id, &net_steps(&references))?.and_then(|died| live.checked_add_signed(-died));
+        let new = live.map(|live| match users.len() {
+            BATCH => Usage { count: Count::Recounting { after, referenced, live }, ..old },
+            _ => Usage { count: Count::Shared { live }, referenced, ..old },
+        });
+        // The count ends even if the records make no sense, since starting again might never end.
+        let new = new.filter(|usage| usage.is_plausible()).unwrap_or(Usage { count: Count::Estimated, ..old });
+        txn.set_usage(id, old, new);
+        txn.commit()?;
+        Ok(if matches!(new.count, Count::Recounting { .. }) { Outcome::Unfinished } else { Outcome::Finished })
+    }
+
+    /// Leaves the counts as the first release would have made them.
+    #[cfg(test)]
+    pub fn imitate_first_release(&self) -> Result<()> {
+        let mut txn = self.begin_upkeep()?;
+        let records = txn.scan(&usage_key(SegmentId::MIN), 1)?.collect::<Result<Vec<_>>>()?;
+        for (key, value) in records {
+            let (id, old) = (SegmentId(key.u64_at(0)?), Usage::decode(&value)?);
+            txn.drop_coverage(id, usize::MAX)?;
+            txn.set_usage(id, old, Usage { count: Count::Estimated, ..old });
+        }
+        txn.commit()?;
+        self.checkpoint()?;
+        self.pool.disable_feature(Feature::SharedCounts)
+    }
+}
+
+impl View<'_> {
+    /// The first segment from `from` on that has no exact count, or else where a batch of records ends.
+    fn next_to_count(&self, from: SegmentId) -> Result<Option<SegmentId>> {
+        for (index, record) in self.scan(&usage_key(from), 1)?.enumerate() {
+            let (key, value) = record?;
+            let id = SegmentId(key.u64_at(0)?).max(from);
+            if index + 1 == BATCH || !Usage::decode(&value).is_ok_and(Usage::is_exact) {
+                return Ok(Some(id));
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,129 @@
+//! Turns the extents that a transaction has added and removed into changes of the segments' counts.
+
+use smallvec::SmallVec;
+
+use super::coverage::Step;
+use super::keys::Ino;
+use super::usage::{Count, Usage};
+use super::view::Txn;
+use crate::error::{Error, Result};
+use crate::pool::Feature;
+use crate::segment::{SegmentId, Span};
+
+/// An extent's inode and its end in the file, which is the order of a segment's users.
+pub(super) type User = (Ino, u64);
+
+pub(super) const BEFORE_ALL_USERS: User = (Ino(0), 0);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Event {
+    /// The bytes were stored, and no extent points at them yet.
+    Appended,
+    Added(User),
+    Removed(User),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reference {
+    pub span: Span,
+    pub event: Event,
+}
+
+impl Reference {
+    /// What it does to the [level](super::coverage) of its bytes.
+    fn rise(&self) -> i64 {
+        if matches!(self.event, Event::Added(_)) { 1 } else { -1 }
+    }
+
+    fn user(&self) -> Option<User> {
+        match self.event {
+            Event::Appended => None,
+            Event::Added(user) | Event::Removed(user) => Some(user),
+        }
+    }
+
+    /// What it does to the sum of the segment's extents.
+    fn bytes(&self) -> i64 {
+        self.user().map_or(0, |_| self.rise() * i64::from(self.span.len))
+    }
+}
+
+/// The net effect on the levels, in order. An extent that is only split or grown cancels out.
+pub(super) fn net_steps<'a>(references: impl IntoIterator<Item = &'a Reference>) -> SmallVec<[Step; 8]> {
+    let mut steps = SmallVec::<[Step; 8]>::new();
+    for reference in references {
+        let (Span { offset, len, .. }, rise) = (reference.span, reference.rise());
+        steps.extend([Step { offset, rise }, Step { offset: offset.saturating_add(len), rise: -rise }]);
+    }
+    steps.sort_unstable_by_key(|step| step.offset);
+    let sum = |same: &[Step]| Step { offset: same[0].offset, rise: same.iter().map(|step| step.rise).sum() };
+    steps.chunk_by(|a, b| a.offset == b.offset).map(sum).filter(|step| step.rise != 0).collect()
+}
+
+/// Whether any byte gains an extent besides the one that it was stored for.
+fn shares(steps: &[Step]) -> bool {
+    let mut level = 0;
+    steps.iter().any(|step| {
+        level += step.rise;
+        level > 0
+    })
+}
+
+impl Txn<'_> {
+    pub(super) fn refer(&mut self, span: Span, event: Event) {
+        self.references.push(Reference { span, event });
+    }
+
+    pub(super) fn settle_references(&mut self) -> Result<()> {
+        let mut references = std::mem::take(&mut self.references);
+        references.sort_unstable_by_key(|reference| reference.span.segment);
+        references
+            .chunk_by(|a, b| a.span.segment == b.span.segment)
+            .try_for_each(|same| self.settle_segment(same[0].span.segment, same))
+    }
+
+    fn settle_segment(&mut self, id: SegmentId, references: &[Reference]) -> Result<()> {
+        let old = self.usage(id)?;
+        let stored = references.iter().filter(|reference| reference.event == Event::Appended);
+        let appended: u64 = stored.map(|reference| u64::from(reference.span.len)).sum();
+        let referenced = old.referenced.checked_add_signed(references.iter().map(Reference::bytes).sum());
+        let count = self.count_after(id, old, references, appended)?;
+        let counted = referenced.zip(count).map(|(referenced, count)| Usage { referenced, count, ..old });
+        let new = counted.filter(|usage| usage.is_plausible()).unwrap_or_else(|| self.doubt(id, old));
+        self.set_usage(id, old, new);
+        if new.len == 0 && old.is_exact() && new.is_exact() {
+            self.news.died_while_open(id, (old.live() + appended).saturating_sub(new.live()));
+        }
+        Ok(())
+    }
+
+    /// `None` if the count turns out to be wrong.
+    fn count_after(
+        &mut self,
+        id: SegmentId,
+        old: Usage,
+        references: &[Reference],
+        appended: u64,
+    ) -> Result<Option<Count>> {
+        if let Count::Recounting { after, referenced, live } = old.count {
+            let counted = references.iter().filter(|reference| reference.user().is_some_and(|user| user <= after));
+            let referenced = referenced.checked_add_signed(counted.clone().map(Reference::bytes).sum());
+            let live = self.cover(id, &net_steps(counted))?.and_then(|died| live.checked_add_signed(-died));
+            return Ok(referenced.zip(live).map(|(referenced, live)| Count::Recounting { after, referenced, live }));
+        }
+        let steps = net_steps(references);
+        if matches!(old.count, Count::Unshared | Count::Estimated) {
+            if !shares(&steps) {
+                return Ok(Some(old.count));
+            }
+            if !self.store.pool.has_feature(Feature::SharedCounts) {
+                return Err(Error::io("bytes were shared before the pool was marked for it; please report this"));
+            }
+        }
+        if old.count == Count::Estimated {
+            return Ok(Some(Count::RECOUNT_FROM_START));
+        }
+        let live = self.cover(id, &steps)?.and_then(|died| (old.live() + appended).checked_add_signed(-died));
+        Ok(live.map(|live| Count::Shared { live }))
+    }
+}
