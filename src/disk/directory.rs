@@ -239,6 +239,9 @@ impl Disk for Directory {
     }
 
     fn read(&self, name: &str, offset: u64, into: &mut [u8], access: Access) -> io::Result<usize> {
+        if access == Access::Direct {
+            self.unsynced.note_direct_read(name);
+        }
         self.with_file(name, false, access, |file| {
             let mut done = 0;
             while done < into.len() {
@@ -357,14 +360,17 @@ mod tests {
             if writes_again {
                 write(&*disk, "file");
             }
-            assert_eq!(disk.sync("file").unwrap_err().raw_os_error(), Some(libc::EDQUOT));
+            for _ in 0..2 {
+                assert_eq!(disk.sync("file").unwrap_err().raw_os_error(), Some(libc::EDQUOT));
+                disk.forget("file");
+            }
             write(&*disk, "file");
             disk.sync("file").unwrap();
         }
     }
 
     #[test]
-    fn a_failed_write_follows_its_file_and_ends_with_it() {
+    fn a_failed_write_follows_its_file_until_that_is_read_or_removed() {
         let (temp, host) = (tempfile::tempdir().unwrap(), LocalHost { close: close_remote, ..Default::default() });
         let disk = host.open(temp.path()).unwrap();
         for name in ["moved", "removed"] {
@@ -373,6 +379,8 @@ mod tests {
         }
         disk.rename("moved", "target").unwrap();
         assert_eq!(disk.sync("target").unwrap_err().raw_os_error(), Some(libc::EDQUOT));
+        crate::disk::read_file(&*disk, "target", BLOCK).unwrap();
+        disk.sync("target").unwrap();
         disk.remove("removed").unwrap();
         write(&*disk, "removed");
         disk.sync("removed").unwrap();

@@ -27,6 +27,10 @@ pub fn same_file(a: Stat, b: Stat) -> io::Result<()> {
     if (a.st_dev, a.st_ino) == (b.st_dev, b.st_ino) { Ok(()) } else { Err(Errno::NOENT.into()) }
 }
 
+fn errno_of(error: &io::Error) -> Errno {
+    Errno::from_io_error(error).unwrap_or(Errno::IO)
+}
+
 /// The writes to one file since it was last synced.
 struct Writes {
     /// The descriptor that made the latest of them.
@@ -39,12 +43,14 @@ struct Writes {
 /// a time, which also syncs it.
 pub struct Unsynced {
     files: Mutex<HashMap<String, Writes>>,
+    /// Why a sync of writes failed, until the caller has written or read the file again.
+    failed: Mutex<HashMap<String, Errno>>,
     close: fn(File) -> io::Result<()>,
 }
 
 impl Unsynced {
     pub fn new(close: fn(File) -> io::Result<()>) -> Self {
-        Self { files: Mutex::default(), close }
+        Self { files: Mutex::default(), failed: Mutex::default(), close }
     }
 
     /// What closing the file would report. The kernel asks the filesystem whenever any copy of a
@@ -54,6 +60,7 @@ impl Unsynced {
     }
 
     fn take(&self, name: &str) -> Option<Writes> {
+        self.failed.lock().remove(name);
         self.files.lock().remove(name)
     }
 
@@ -74,6 +81,11 @@ impl Unsynced {
         self.put(name, Writes { file: file.clone(), failure });
     }
 
+    /// Whoever reads a file from the disk sees for themselves what a failed write has left.
+    pub fn note_direct_read(&self, name: &str) {
+        self.failed.lock().remove(name);
+    }
+
     /// Fails unless a sync of `new` can answer for what was written through `old`.
     fn hand_over(&self, old: Arc<File>, new: &File) -> io::Result<()> {
         same_file(fs::fstat(&*old)?, fs::fstat(new)?)?;
@@ -84,17 +96,20 @@ impl Unsynced {
     pub fn close_other(&self, name: &str, file: File) -> io::Result<()> {
         (self.close)(file).inspect_err(|error| {
             if let Some(writes) = self.files.lock().get_mut(name) {
-                writes.failure.get_or_insert(Errno::from_io_error(error).unwrap_or(Errno::IO).into());
+                writes.failure.get_or_insert(errno_of(error).into());
             }
         })
     }
 
     /// Syncs the descriptor that wrote the file, or else the one that `open` gives, and returns it.
-    /// Like `fsync`, it reports a failed write once.
+    /// Unlike `fsync`, it does not succeed just by being called again after a failure.
     pub fn sync(&self, name: &str, open: impl FnOnce() -> io::Result<Arc<File>>) -> io::Result<Arc<File>> {
-        let Writes { file, failure } = match self.take(name) {
-            Some(writes) => writes,
-            None => Writes { file: open()?, failure: None },
+        if let Some(&errno) = self.failed.lock().get(name) {
+            return Err(errno.into());
+        }
+        let Some(Writes { file, failure }) = self.take(name) else {
+            let file = open()?;
+            return file.sync_data().map(|()| file);
         };
         let synced = file.sync_data();
         let closed = self.check_close(&file);
@@ -102,13 +117,17 @@ impl Unsynced {
             // The descriptor may not have been asked, so the next sync has to ask it.
             self.put(name, Writes { file: file.clone(), failure: None });
         }
-        failure.map_or(synced.and(closed), Err).map(|()| file)
+        let result = failure.map_or(synced.and(closed), Err);
+        if let Some(error) = result.as_ref().err().filter(|error| !is_shortage(error)) {
+            self.failed.lock().insert(name.to_owned(), errno_of(error));
+        }
+        result.map(|()| file)
     }
 
     pub fn renamed(&self, from: &str, to: &str) {
-        match self.take(from) {
-            Some(writes) => self.put(to, writes),
-            None => self.removed(to),
+        self.removed(to);
+        if let Some(writes) = self.take(from) {
+            self.put(to, writes);
         }
     }
 
