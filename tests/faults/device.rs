@@ -142,8 +142,14 @@ pub struct Traffic {
 pub struct Frozen(PathBuf);
 
 impl Drop for Frozen {
+    /// This is `fsfreeze --unfreeze`. A child would first close the files it inherits, and so wait for
+    /// a daemon that waits for this disk.
     fn drop(&mut self) {
-        attempt(Command::new("fsfreeze").arg("--unfreeze").arg(&self.0));
+        const FITHAW: libc::Ioctl = 0xc004_5878;
+        if let Ok(top) = File::open(&self.0) {
+            // SAFETY: the request does not use its argument.
+            unsafe { libc::ioctl(top.as_raw_fd(), FITHAW, 0) };
+        }
     }
 }
 
