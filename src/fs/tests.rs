@@ -251,6 +251,29 @@ fn renames_keep_the_tree_a_tree() {
 }
 
 #[test]
+fn a_pause_is_followed_by_a_commit_and_sooner_if_that_seals_nothing() {
+    use crate::clock::simulated;
+    simulated::start();
+    let (_disks, fs) = Disks::new();
+    let file = make(&fs, ROOT, "file", Kind::File);
+    let is_committed_after = |millis| {
+        simulated::advance(std::time::Duration::from_millis(millis));
+        fs.store.commit_if_due().unwrap();
+        fs.store.is_durable(fs.store.version())
+    };
+    for offset in 0..10 {
+        fs.write(file, offset, b"x").unwrap();
+        assert!(!is_committed_after(200));
+    }
+    assert!(is_committed_after(100));
+
+    fs.write(file, 0, &[1; 512 << 10]).unwrap();
+    assert!(!is_committed_after(900));
+    assert!(is_committed_after(100));
+    simulated::stop();
+}
+
+#[test]
 fn cookies_outlast_changes_and_reopening() {
     let (disks, fs) = Disks::new();
     ["d", "c", "b", "a"].into_iter().for_each(|name| _ = make(&fs, ROOT, name, Kind::File));

@@ -19,6 +19,11 @@ use crate::segment::{SegmentId, Tail};
 
 /// Leaves time to have a change durable within five seconds.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
+/// A pause in the changes after which they are committed, if that takes only a record in the journal.
+/// Most kernels do not pass `sync` on, so this is what follows it.
+const SHORT_PAUSE: Duration = Duration::from_millis(250);
+/// The same for changes whose commit may seal the open segment before it is full.
+const LONG_PAUSE: Duration = Duration::from_secs(1);
 /// The weight of changes in memory that calls for a checkpoint; writers wait at twice as much.
 pub(super) const BACKLOG: usize = 8 << 20;
 /// Up to a quarter of a shard of data goes in the journal; more is sealed, which writes it once.
@@ -59,16 +64,27 @@ impl Store {
         self.gauges.lock().backlog > 0 && !self.pool.read_only()
     }
 
-    /// Commits if changes have waited long enough or take too much memory.
+    /// Commits if changes have paused, have waited long enough, or take too much memory.
     pub fn commit_if_due(&self) -> Result<()> {
         let gauges = *self.gauges.lock();
         if gauges.backlog >= BACKLOG && !self.pool.read_only() {
             self.checkpoint()
-        } else if gauges.dirty_since.is_some_and(|since| since.elapsed() >= COMMIT_AFTER) {
+        } else if gauges.dirty_since.is_some_and(|since| since.elapsed() >= COMMIT_AFTER || self.has_paused()) {
             self.sync()
         } else {
             Ok(())
         }
+    }
+
+    fn has_paused(&self) -> bool {
+        let quiet = self.quiet_for();
+        // While a segment is being sealed, the writers may only be waiting for its memory.
+        if quiet < SHORT_PAUSE || !self.segments.unsealed().is_empty() {
+            return false;
+        }
+        let fits_journal =
+            self.segments.unsealed_bytes() as usize <= self.pool.label().shard_size as usize / SHARE_OF_SHARD;
+        fits_journal || quiet >= LONG_PAUSE
     }
 
     /// How long ago the last change was made.
