@@ -195,6 +195,10 @@ pub struct MountArgs {
     /// mount point that holds files. Each of the daemon options may be given here too, as in
     /// wait=30,spare=/srv/d13. Options meant for mount(8) or systemd, such as nofail, _netdev and
     /// x-systemd.*, are ignored. Put a value with commas in double quotes.
+    ///
+    /// blkdev, which is for root, makes umount(8) wait for the last commit, and from Linux 6.18 on
+    /// makes sync(1) wait for a commit too. The mount then has the type fuseblk.pbfs, and takes a loop
+    /// device until it is unmounted. noblkdev undoes it.
     #[arg(short = 'o', long = "options", value_name = "OPTIONS")]
     pub options: Vec<OsString>,
     /// Stay in front, and log to standard error

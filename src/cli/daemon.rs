@@ -1,14 +1,10 @@
 //! The life of the daemon, from an open pool to its last commit.
 
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
-use std::time::{Duration, Instant};
-
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
 
 use super::background::Starter;
+use super::ending::Ending;
 use super::hook::Hook;
 use super::mount::Request;
 use super::output::note;
@@ -19,15 +15,6 @@ use crate::fuse::{self, MountOptions};
 use crate::maintain::Volume;
 use crate::pool::Pool;
 use crate::text::show;
-
-/// How long programs get to close their files once a signal has detached the mount.
-const LINGER: Duration = Duration::from_secs(2);
-
-enum Event {
-    Signal(i32),
-    /// The kernel has let go of the mount.
-    Unmounted(Result<()>),
-}
 
 /// A thread that died alone would leave the others serving half-changed state. A crash is safe.
 pub fn abort_on_panic() {
@@ -57,7 +44,8 @@ pub fn share_heaps() {
 pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> {
     let Request { mount_point, kernel, rates, on_event, .. } = request;
     let listener = Listener::bind(pool.label().pool)?;
-    let kernel = MountOptions { source: listener.address.to_string(), ..kernel };
+    let address = listener.address.clone();
+    let kernel = MountOptions { source: address.to_string(), ..kernel };
     let volume = Volume::open(pool)?;
     volume.limit_rates(rates.repair, rates.scrub);
     let first = volume.status();
@@ -65,13 +53,12 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
     let hook = Hook::new(on_event, &mount_point);
     let (tested, tester) = (volume.clone(), hook.clone());
     let server = listener.serve(volume.clone(), mount_point.clone(), Box::new(move || tester.test(tested.status())))?;
-    let (sender, events) = mpsc::channel();
-    forward_signals(sender.clone())?;
+    let mut ending = Ending::on_signals()?;
 
     let served = volume.start().and_then(|()| {
-        let mount = fuse::mount(volume.fs().clone(), &mount_point, &kernel)?;
+        let mount = fuse::mount(volume.fs().clone(), &mount_point, &kernel, ending.hold_unmount())?;
         let unmounter = mount.unmounter();
-        thread::Builder::new().name("session".into()).spawn(move || sender.send(Event::Unmounted(mount.join())))?;
+        ending.follow(mount)?;
         first.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         if let Some(advice) = &first.advice {
             note(format_args!(
@@ -84,46 +71,17 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
         log::info!("mounted pool {} at {}", first.pool, show(&mount_point));
         let _watch = hook.watch(volume.clone(), first)?;
         starter.ready()?;
-        match events.recv() {
-            Ok(Event::Signal(signal)) => {
-                log::info!("unmounting on signal {signal}");
-                volume.hurry();
-                unmounter.unmount(true).unwrap_or_else(|error| log::error!("{error}"));
-                await_unmount(&events)
-            }
-            Ok(Event::Unmounted(result)) => result,
-            Err(_) => Ok(()),
-        }
+        ending.wait(&volume, &unmounter, &address)
     });
 
     server.announce_closing();
     let result = volume.close().and(served);
     match &result {
-        Ok(()) => log::info!("unmounted {}; everything is committed", show(&mount_point)),
+        Ok(end) => end.log(&mount_point),
         Err(error) => logging::last_words(error),
     }
+    let result = result.map(|_| ());
     server.announce_closed(result.clone());
+    ending.release_unmount();
     result
-}
-
-fn forward_signals(events: Sender<Event>) -> Result<()> {
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
-    // Neither a closed terminal nor a log rotation is a reason to take a filesystem away.
-    let forward = move || {
-        let mut stops = signals.forever().filter(|&signal| signal != SIGHUP);
-        stops.try_for_each(|signal| events.send(Event::Signal(signal)))
-    };
-    thread::Builder::new().name("signals".into()).spawn(forward)?;
-    Ok(())
-}
-
-fn await_unmount(events: &Receiver<Event>) -> Result<()> {
-    let deadline = Instant::now() + LINGER;
-    while let Ok(event) = events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-        if let Event::Unmounted(result) = event {
-            return result;
-        }
-    }
-    log::warn!("files are still open; their programs will get errors from now on");
-    Ok(())
 }

@@ -1,4 +1,4 @@
-//! The helpers that mount(8) and umount(8) run for the types `pbfs` and `fuse.pbfs`.
+//! The helpers that mount(8) and umount(8) run for the types `pbfs`, `fuse.pbfs` and `fuseblk.pbfs`.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -67,9 +67,10 @@ fn parse<T: Parser>(argv: &[OsString]) -> T {
 }
 
 /// Never makes a pool: at boot, empty directories are the mount points of disks that are missing.
-pub fn mount(argv: &[OsString]) -> Result {
+pub fn mount(argv: &[OsString], blkdev: bool) -> Result {
     let args: MountHelper = parse(argv);
     let mut listed = Listed::parse(&args.options, args.sloppy)?;
+    listed.kernel.blkdev |= blkdev;
     listed.tuning.wait.get_or_insert(WAIT_FOR_DISKS);
     let request = Request { lenient: true, ..Request::new(&args.mountpoint, &[args.disks], listed)? };
     if args.fake { Ok(Exit::Success) } else { mount::run(request) }

@@ -12,7 +12,7 @@ use crossbeam::channel;
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::output::{self, word};
-use super::{Exit, disks, summary};
+use super::{Exit, disks, io_flusher, summary};
 use crate::control::Daemon;
 use crate::error::{Error, Result};
 use crate::maintain::Volume;
@@ -100,7 +100,7 @@ impl Hook {
         let Some(command) = &self.command else { return Ok(()) };
         let status = &event.status;
         let troubled: Vec<_> = summary::troubled(status).map(summary::name).collect();
-        let mut child = Command::new("/bin/sh")
+        let mut child = io_flusher::exempt(&mut Command::new("/bin/sh"))
             .arg("-c")
             .arg(command)
             .env("PBFS_EVENT", event.kind)

@@ -7,9 +7,11 @@ mod code;
 mod create;
 mod daemon;
 mod disks;
+mod ending;
 mod extract;
 mod helper;
 mod hook;
+mod io_flusher;
 mod job;
 mod logging;
 #[cfg(test)]
@@ -74,8 +76,11 @@ pub fn main() -> ExitCode {
     let argv: Vec<OsString> = std::env::args_os().collect();
     let name = argv.first().and_then(|name| Path::new(name).file_name()?.to_str());
     ExitCode::from(match name {
-        Some("mount.pbfs" | "mount.fuse.pbfs") => helper::exit_code(report(helper::mount(&argv))),
-        Some("umount.pbfs" | "umount.fuse.pbfs") => helper::exit_code(report(helper::unmount(&argv))),
+        Some("mount.pbfs" | "mount.fuse.pbfs") => helper::exit_code(report(helper::mount(&argv, false))),
+        Some("mount.fuseblk.pbfs") => helper::exit_code(report(helper::mount(&argv, true))),
+        Some("umount.pbfs" | "umount.fuse.pbfs" | "umount.fuseblk.pbfs") => {
+            helper::exit_code(report(helper::unmount(&argv)))
+        }
         _ => report(run(Cli::parse_from(&argv).command)) as u8,
     })
 }

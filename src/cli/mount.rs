@@ -9,7 +9,7 @@ use super::args::{Layout, MountArgs};
 use super::background::{self, Starter};
 use super::options::Listed;
 use super::output::note;
-use super::{Exit, Failure, Result, create, daemon, disks, host, logging, mount_point};
+use super::{Exit, Failure, Result, create, daemon, disks, host, io_flusher, logging, mount_point};
 use crate::control::{Daemon, Rates, overlap};
 use crate::disk::Host;
 use crate::error::Error;
@@ -102,9 +102,10 @@ pub fn run(mut request: Request) -> Result {
         Err(error) if !request.nonempty => return Err(error.into()),
         _ => {}
     }
-    fuse::open_device()?;
+    fuse::check_devices(&request.kernel)?;
     logging::for_daemon(request.log_file.as_deref(), request.foreground)?;
     daemon::abort_on_panic();
+    io_flusher::enter();
 
     if request.may_create && pool::is_blank(&host, &request.pool)? {
         create::label_disks(&host, &request.pool, request.layout)?;

@@ -49,7 +49,9 @@ pub struct Tuning {
     /// Limit scrubs to so many bytes a second
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub scrub_rate: Option<u64>,
-    /// Take writes without a majority of the disks; only if the missing ones are gone for good
+    /// Take writes although disks are missing or the metadata at hand may be out of date
+    ///
+    /// This gives up whatever only the missing disks hold. Use it only if they are gone for good.
     #[arg(long)]
     pub force: bool,
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::output::note;
 use super::{Exit, Result, disks, mount_point};
 use crate::control::Daemon;
-use crate::control::mounts::MountTable;
+use crate::control::mounts::{Entry, MountTable};
 use crate::error::Error;
 use crate::fuse;
 use crate::text::show;
@@ -30,6 +30,11 @@ pub fn run(path: &Path, lazy: bool) -> Result {
             return Ok(Exit::Success);
         }
         Err(error) if error.errno() == libc::EACCES => return Err(error.into()),
+        Err(error) if error.errno() == libc::ETIMEDOUT && table.at(&path).is_some_and(Entry::is_blkdev) => {
+            let why =
+                format!("{at} stays mounted, since with blkdev unmounting waits until the daemon goes on or is killed");
+            return Err(error.context(why).into());
+        }
         // A daemon that cannot be talked to must not make its mount impossible to get rid of.
         Err(error) => {
             fuse::unmount(&path, lazy)?;
@@ -50,7 +55,7 @@ pub fn run(path: &Path, lazy: bool) -> Result {
         if !exit.begins(MOMENT)? {
             committed?;
             note(format_args!(
-                "{at} is detached and committed, but open files or another mount still use the pool; \
+                "{at} is detached and its closed files are committed, but open files or another mount still use the pool; \
                  the daemon ends with the last of them"
             ));
             return Ok(Exit::Success);

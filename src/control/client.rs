@@ -37,7 +37,10 @@ impl Daemon {
         let table = MountTable::read()?;
         let around = table.pool_around(&table.resolve(path));
         Self::all(&table).find(|daemon| around.is_some_and(|entry| daemon.is_at(entry))).ok_or_else(|| {
-            Error::refused(format!("no pool is mounted at {}; `findmnt -t fuse.pbfs` lists those that are", show(path)))
+            Error::refused(format!(
+                "no pool is mounted at {}; `findmnt -t fuse.pbfs,fuseblk.pbfs` lists those that are",
+                show(path)
+            ))
         })
     }
 

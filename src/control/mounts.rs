@@ -10,6 +10,8 @@ use crate::error::{Error, Result};
 
 const MOUNTINFO: &str = "/proc/self/mountinfo";
 const MAX_LINKS: usize = 40;
+const KIND: &str = "fuse.pbfs";
+const BLKDEV_KIND: &str = "fuseblk.pbfs";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -19,6 +21,13 @@ pub struct Entry {
     pub address: Option<Address>,
     /// The user who mounted it.
     pub owner: u32,
+}
+
+impl Entry {
+    /// Whether the kernel makes whoever unmounts it wait for the daemon.
+    pub fn is_blkdev(&self) -> bool {
+        self.kind == BLKDEV_KIND
+    }
 }
 
 pub struct MountTable(Vec<Entry>);
@@ -86,7 +95,7 @@ fn parse_line(line: &[u8]) -> Option<Entry> {
     let mut fields = fields.skip_while(|&field| field != b"-").skip(1).map(String::from_utf8_lossy);
     let (kind, source, options) = (fields.next()?, fields.next()?, fields.next()?);
     let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
-    let address = Address::from_source(&source).filter(|_| kind == "fuse.pbfs");
+    let address = Address::from_source(&source).filter(|_| kind == KIND || kind == BLKDEV_KIND);
     Some(Entry { path, kind: kind.into_owned(), address, owner: owner.unwrap_or(0) })
 }
 

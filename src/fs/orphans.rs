@@ -103,6 +103,11 @@ impl Fs {
         self.orphans.holds.lock().counts.contains_key(&ino)
     }
 
+    /// Every inode that is held.
+    pub fn held(&self) -> Vec<Ino> {
+        self.orphans.holds.lock().counts.keys().copied().collect()
+    }
+
     /// One bounded step of freeing; false if there was nothing to do.
     pub fn reap(&self) -> Result<bool> {
         let _alone = self.orphans.reaping.lock();

@@ -1,7 +1,8 @@
 //! One handler for each FUSE request.
 //!
-//! Files are never opened or closed as far as the daemon knows, which saves three requests for each.
-//! Instead an inode is held for as long as the kernel knows it. Locks stay in the kernel.
+//! Except with `blkdev`, files are never opened or released as far as the daemon knows, which saves two
+//! requests for each. Instead an inode is held for as long as the kernel knows it. Locks stay in the
+//! kernel.
 
 use std::ffi::OsStr;
 use std::io;
@@ -21,9 +22,9 @@ use super::caller::Caller;
 use super::lanes::Lanes;
 use super::listing::Listings;
 use super::reply::{self, ABSENT, BLOCK, TTL, attr, errno, generation};
-use super::service::Service;
+use super::service::{Route, Service};
 use crate::error::{Error, Result};
-use crate::fs::{Changes, Ino, Inode, Kind, NAME_MAX, NewNode, Rename, Time};
+use crate::fs::{Changes, Ino, Inode, Kind, NAME_MAX, NewNode, ROOT, Rename, Time};
 
 const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
     .union(InitFlags::FUSE_DO_READDIRPLUS)
@@ -32,13 +33,17 @@ const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
     .union(InitFlags::FUSE_DONT_MASK);
 
 /// With the last, the kernel does not ask for `security.capability` before every write.
+///
+/// `FUSE_ASYNC_DIO` must stay out. With it the kernel keeps pages that were read during a direct
+/// write, and later writes their old bytes back. And the parts of one direct read can take all of
+/// [`MAX_BACKGROUND`], while they wait for cached writes that need a place there too.
 const WANTED: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
-    .union(InitFlags::FUSE_ASYNC_DIO)
+    .union(InitFlags::FUSE_ABORT_ERROR)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
     .union(InitFlags::FUSE_EXPORT_SUPPORT)
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
-const MAX_REQUEST: u32 = 1 << 20;
+pub const MAX_REQUEST: u32 = 1 << 20;
 /// Bounds the cached writes and the readahead that are under way.
 const MAX_BACKGROUND: u16 = 32;
 /// Leaving a write to another thread means copying its data, so a large one first waits for a turn.
@@ -51,7 +56,7 @@ const BYTES_PER_INODE: u64 = 1024;
 
 pub struct Adapter {
     service: Arc<Service>,
-    lanes: Lanes,
+    lanes: Arc<Lanes>,
     listings: Listings,
 }
 
@@ -70,18 +75,9 @@ fn time(time: TimeOrNow) -> Time {
     }
 }
 
-fn created(reply: ReplyCreate, dir: INodeNo, held: Result<Inode>) {
-    match held {
-        Ok(inode) => {
-            reply.created(&TTL, &attr(&inode), generation(&inode), FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
-        }
-        Err(error) => reply.error(errno("create", dir, error)),
-    }
-}
-
 impl Adapter {
     pub fn new(service: Arc<Service>) -> Self {
-        Self { service, lanes: Lanes::new(), listings: Listings::default() }
+        Self { service, lanes: Arc::new(Lanes::new()), listings: Listings::default() }
     }
 
     /// Follows the making of a name. The kernel's lock on the directory keeps the name until then.
@@ -92,6 +88,16 @@ impl Adapter {
     fn entry(&self, reply: ReplyEntry, dir: INodeNo, named: Result<Inode>) {
         match self.held(named) {
             Ok(inode) => reply.entry(&TTL, &attr(&inode), generation(&inode)),
+            Err(error) => reply.error(errno("create", dir, error)),
+        }
+    }
+
+    fn created(&self, reply: ReplyCreate, dir: INodeNo, held: Result<Inode>) {
+        match held {
+            Ok(inode) => {
+                let handle = self.service.writers.open(inode.ino, true);
+                reply.created(&TTL, &attr(&inode), generation(&inode), handle, FopenFlags::FOPEN_KEEP_CACHE);
+            }
             Err(error) => reply.error(errno("create", dir, error)),
         }
     }
@@ -119,18 +125,18 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        self.service.fs.release(id(ino), lookups);
+        self.service.forget(id(ino), lookups);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        match self.service.fs.getattr(id(ino)) {
+        match self.service.getattr(id(ino)) {
             Ok(inode) => reply.attr(&TTL, &attr(&inode)),
             Err(error) => reply.error(errno("stat", ino, error)),
         }
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        match self.service.fs.getattr(id(ino)) {
+        match self.service.getattr(id(ino)) {
             Ok(inode) => reply.statx(&TTL, &StatxAttr { btime: Some(inode.btime.into()), ..attr(&inode).into() }),
             Err(error) => reply.error(errno("stat", ino, error)),
         }
@@ -210,7 +216,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let node = new_node(Kind::File, mode, umask, by);
-        created(reply, dir, self.held(self.service.fs.create(id(dir), name.as_bytes(), &node)));
+        self.created(reply, dir, self.held(self.service.fs.create(id(dir), name.as_bytes(), &node)));
     }
 
     fn tmpfile(
@@ -226,7 +232,7 @@ impl Filesystem for Adapter {
     ) {
         // The kernel counts a link off this reply, as it does for any filesystem's new file.
         let held = self.service.fs.tmpfile(id(dir), &new_node(Kind::File, mode, umask, by));
-        created(
+        self.created(
             reply,
             dir,
             held.map(|mut inode| {
@@ -269,14 +275,32 @@ impl Filesystem for Adapter {
         reply::empty(reply, "rename", from, self.service.settled(outcome));
     }
 
-    /// After this answer the kernel opens files by itself, and keeps their cache.
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if !self.service.writers.is_counting() {
+            // After this answer the kernel opens files by itself, and keeps their cache.
+            return reply.error(Errno::ENOSYS);
+        }
+        let for_writing = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
+        reply.opened(self.service.writers.open(id(ino), for_writing), FopenFlags::FOPEN_KEEP_CACHE);
     }
 
-    /// After this answer `close` still writes the file's dirty pages, and reports their errors.
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.service.writers.release(id(ino), handle);
+        reply.ok();
+    }
+
+    /// Comes with every `close`, after the file's dirty pages.
+    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply::empty(reply, "close", ino, self.service.lost_writes.check(id(ino)));
     }
 
     fn read(
@@ -292,13 +316,14 @@ impl Filesystem for Adapter {
     ) {
         let (service, end) = (self.service.clone(), offset.saturating_add(len.into()));
         // Only a direct read has an owner. Coming up short would tell it that the file ends there.
-        if owner.is_some() && service.fs.getattr(id(ino)).is_ok_and(|inode| inode.size < end) {
+        let route = if owner.is_some() { Route::Direct } else { Route::Cache };
+        if route == Route::Direct && service.fs.getattr(id(ino)).is_ok_and(|inode| inode.size < end) {
             self.lanes.flushes.run(move || match service.page_cache.flush(id(ino), offset, None) {
-                Ok(()) => service.read(ino, offset, len, reply),
+                Ok(()) => service.read(ino, offset, len, route, reply),
                 Err(error) => reply.error(errno("read", ino, error)),
             });
         } else {
-            self.lanes.reads.run(move || service.read(ino, offset, len, reply));
+            self.lanes.reads.run(move || service.read(ino, offset, len, route, reply));
         }
     }
 
@@ -314,9 +339,11 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        self.service.closing.note_write_received();
+        let route = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { Route::Cache } else { Route::Direct };
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| Caller::of(request));
         let write = move |service: &Service, data: &[u8]| {
-            reply::written(reply, "write", ino, service.write(id(ino), offset, data, unprivileged));
+            reply::written(reply, "write", ino, service.write(id(ino), offset, data, route, unprivileged));
         };
         if data.len() > CHEAP_TO_COPY
             && let Some(_turn) = self.lanes.writes.enter(WRITE_PATIENCE)
@@ -338,6 +365,18 @@ impl Filesystem for Adapter {
         self.fsync(request, ino, handle, data_only, reply);
     }
 
+    /// Comes only on a `fuseblk` mount.
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let (service, lanes, root) = (self.service.clone(), self.lanes.clone(), INodeNo(ROOT.0));
+        self.lanes.flushes.run(move || match service.flush_open_files() {
+            Ok(()) => {
+                service.await_sync(root, reply);
+                lanes.syncs.run(move || service.sync());
+            }
+            Err(error) => reply.error(errno("syncfs", root, error)),
+        });
+    }
+
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
         let service = self.service.clone();
         let job = move || reply::empty(reply, "fallocate", ino, service.fallocate(id(ino), offset, len, mode));
@@ -357,8 +396,9 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let (fs, len) = (self.service.fs.clone(), len.min(MAX_COPY));
-        let job = move || reply::written(reply, "copy", from, fs.copy_range(id(from), offset, id(to), to_offset, len));
+        let (service, len) = (self.service.clone(), len.min(MAX_COPY));
+        let job =
+            move || reply::written(reply, "copy", from, service.copy_range(id(from), offset, id(to), to_offset, len));
         self.lanes.ranges.run(job);
     }
 
@@ -420,7 +460,7 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply::empty(reply, "removexattr", ino, self.service.fs.removexattr(id(ino), name.as_bytes()));
+        reply::empty(reply, "removexattr", ino, self.service.removexattr(id(ino), name.as_bytes()));
     }
 
     /// Programs try `isatty` and the like on every file, and fuser's default would log each.

@@ -1,6 +1,6 @@
 //! Mounts and unmounts: by system call where that is permitted, and else through fusermount3.
 
-use std::ffi::CString;
+use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io::{self, ErrorKind, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -15,14 +15,23 @@ use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg}
 use rustix::process::{getgid, getuid};
 
 use super::MountOptions;
+use super::loop_device::{self, LoopDevice};
 use crate::error::{Error, Result};
 use crate::text::{escape, show};
 
 const DEVICE: &str = "/dev/fuse";
 const FUSERMOUNT: &str = "fusermount3";
 
-/// Fails, with advice, where FUSE cannot be used.
-pub fn open_device() -> Result<File> {
+/// Fails, with advice, where such a mount cannot be made.
+pub fn check_devices(options: &MountOptions) -> Result<()> {
+    open_device()?;
+    if options.blkdev {
+        loop_device::open_control()?;
+    }
+    Ok(())
+}
+
+fn open_device() -> Result<File> {
     File::options().read(true).write(true).open(DEVICE).map_err(|error| {
         let advice = match error.kind() {
             ErrorKind::PermissionDenied => "ask for read and write access to it, or mount as root",
@@ -41,11 +50,23 @@ pub(super) fn mount(path: &Path, options: &MountOptions) -> Result<OwnedFd> {
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{}", options.driver_options());
     let data = CString::new(data).map_err(io::Error::from)?;
+    if options.blkdev {
+        return mount_on_loop_device(path, options, &data).map(|()| device.into());
+    }
     match rustix::mount::mount(options.source(), path, "fuse.pbfs", options.kernel_flags()?, &*data) {
         Ok(()) => Ok(device.into()),
         Err(Errno::PERM) => mount_as_user(path, options),
         Err(errno) => Err(io::Error::from(errno).into()),
     }
+}
+
+fn mount_on_loop_device(path: &Path, options: &MountOptions, data: &CStr) -> Result<()> {
+    let (source, flags) = (options.source(), options.kernel_flags()?);
+    let mount = || Ok(rustix::mount::mount(source, path, "fuseblk.pbfs", flags, data)?);
+    LoopDevice::new(source)?.under_name(source, mount).map_err(|error| {
+        let cause = format!("the kernel refuses a fuseblk mount: {error}; in a container, mount with -o noblkdev");
+        Error::new(Error::from(error).errno(), cause)
+    })
 }
 
 fn mount_as_user(path: &Path, options: &MountOptions) -> Result<OwnedFd> {

@@ -17,6 +17,8 @@ use rustix::process::{Signal, set_parent_process_death_signal};
 /// Its output is the connection's `abort` file. It ends quietly with its input.
 const SCRIPT: &str = "trap 'echo 1; exit' USR1; read -r _";
 
+const MINOR_BITS: u32 = 20;
+
 /// Dropping it dismisses the shell.
 pub struct Guard {
     _input: PipeWriter,
@@ -34,8 +36,9 @@ fn open_abort_file(connection: u32) -> io::Result<OwnedFd> {
 }
 
 impl Guard {
-    /// `connection` is the minor number of the mount's device.
-    pub fn start(connection: u32) -> io::Result<Self> {
+    /// Takes the number of the mount's device, which in the kernel's own form names the connection.
+    pub fn start((major, minor): (u32, u32)) -> io::Result<Self> {
+        let connection = major << MINOR_BITS | minor;
         let (reader, writer) = io::pipe()?;
         let mut shell = Command::new("/bin/sh");
         shell.args(["-c", SCRIPT]).env_clear().current_dir("/").process_group(0);

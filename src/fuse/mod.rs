@@ -2,31 +2,40 @@
 
 mod adapter;
 mod caller;
+mod closing;
+mod destroy;
 mod device;
 mod guard;
+mod kernel;
 mod lanes;
 mod listing;
+mod loop_device;
+mod lost_writes;
 mod options;
 mod page_cache;
 mod reply;
 mod service;
+mod writers;
 
 use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fuser::{BackgroundSession, Config, Session, SessionACL};
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
-pub use device::{open_device, unmount};
+pub use device::{check_devices, unmount};
 pub use options::MountOptions;
 
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::text::show;
 use adapter::Adapter;
+use destroy::Interception;
 use guard::Guard;
 use service::Service;
+use writers::Writers;
 
 /// Lets the kernel send reads of the largest size, several at a time.
 const READ_AHEAD_KB: &str = "4096";
@@ -35,38 +44,73 @@ const READ_AHEAD_KB: &str = "4096";
 pub struct Mount {
     session: BackgroundSession,
     unmounter: Unmounter,
+    connection: OwnedFd,
+    interception: Option<Interception>,
     _guard: Option<Guard>,
 }
 
-#[derive(Clone, Debug)]
+/// How the kernel let go of the daemon.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Disconnect {
+    Orderly,
+    /// Whatever the kernel's cache held is lost.
+    Aborted,
+}
+
+#[derive(Clone)]
 pub struct Unmounter {
     path: PathBuf,
     device: (u32, u32),
+    service: Arc<Service>,
 }
 
-/// Returns once the mount is usable.
-pub fn mount(fs: Arc<Fs>, mountpoint: &Path, options: &MountOptions) -> Result<Mount> {
+/// Returns once the mount is usable. With `blkdev`, whoever unmounts it waits for `finish`, which runs
+/// after the last write.
+pub fn mount(
+    fs: Arc<Fs>,
+    mountpoint: &Path,
+    options: &MountOptions,
+    finish: impl FnOnce() + Send + 'static,
+) -> Result<Mount> {
     let cannot = |error: Error| error.context(format!("cannot mount on {}", show(mountpoint)));
     let path = mountpoint.canonicalize().map_err(|error| cannot(error.into()))?;
     let options = MountOptions { read_only: options.read_only || fs.store().pool().read_only(), ..options.clone() };
-    let service = Arc::new(Service::new(fs, options.syncs_directories().map_err(cannot)?));
+    let writers = Writers::new(options.blkdev && kernel::passes_on_syncfs() && !options.read_only);
+    let service = Arc::new(Service::new(fs, writers, options.syncs_directories().map_err(cannot)?));
     let connection = device::mount(&path, &options).map_err(cannot)?;
     let serve = || {
+        let (served, duplicate) = (service.clone(), connection.try_clone()?);
+        let on_destroy = move || {
+            closing::await_writes(&served);
+            finish();
+        };
+        let interception = options.blkdev.then(|| Interception::start(connection.as_fd(), on_destroy));
         let mut config = Config::default();
         config.n_threads = Some(lanes::THREADS);
         // The kernel decides who may use the mount. fuser's own check would turn away the kernel's
         // writeback threads, which run as root, when they flush the times of a user's files.
         let session = Session::from_fd(Adapter::new(service.clone()), connection, SessionACL::All, config)?;
+        interception.as_ref().map(Interception::verify).transpose()?;
         service.page_cache.connect(session.notifier());
         let session = session.spawn()?;
-        Ok((session, device_at(&path)?))
+        Ok((session, duplicate, interception, device_at(&path)?))
     };
-    let (session, (major, minor)) = serve().inspect_err(|_| _ = unmount(&path, true)).map_err(cannot)?;
-    if let Err(error) = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KB) {
+    let (session, connection, interception, device) =
+        serve().inspect_err(|_| _ = unmount(&path, true)).map_err(cannot)?;
+    raise_read_ahead(device, options.blkdev);
+    if options.blkdev && !kernel::passes_on_syncfs() {
+        log::info!("before Linux 6.18, `sync` does not wait for a commit even with blkdev; `umount` and fsync do");
+    }
+    let guard = Guard::start(device).inspect_err(|error| log::debug!("the mount has no guard: {error}"));
+    let unmounter = Unmounter { path, device, service };
+    Ok(Mount { session, unmounter, connection, interception, _guard: guard.ok() })
+}
+
+fn raise_read_ahead((major, minor): (u32, u32), blkdev: bool) {
+    let suffix = if blkdev { "-fuseblk" } else { "" };
+    if let Err(error) = std::fs::write(format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"), READ_AHEAD_KB) {
         log::debug!("the kernel's readahead stays at its default, as only root may raise it: {error}");
     }
-    let guard = Guard::start(minor).inspect_err(|error| log::debug!("the mount has no guard: {error}"));
-    Ok(Mount { session, unmounter: Unmounter { path, device: (major, minor) }, _guard: guard.ok() })
 }
 
 /// Asks nothing of the filesystem there, which may be stuck or dead.
@@ -75,21 +119,41 @@ fn device_at(path: &Path) -> std::io::Result<(u32, u32)> {
     Ok((stat.stx_dev_major, stat.stx_dev_minor))
 }
 
+/// Whether a connection that has ended was cut through its `abort` file.
+fn was_aborted(connection: &OwnedFd) -> bool {
+    // The kernel first checks that the largest request would fit.
+    let mut buffer = vec![0; 2 * adapter::MAX_REQUEST as usize];
+    rustix::io::read(connection, &mut buffer[..]) == Err(rustix::io::Errno::CONNABORTED)
+}
+
 impl Mount {
     pub fn unmounter(&self) -> Unmounter {
         self.unmounter.clone()
     }
 
     /// Returns when the kernel has let go, whoever unmounted, and every request is finished.
-    pub fn join(self) -> Result<()> {
+    pub fn join(self) -> Result<Disconnect> {
         let failed = |error| Error::from(error).context(format!("serving {} failed", show(&self.unmounter.path)));
-        self.session.join().map_err(failed)
+        self.session.join().map_err(failed)?;
+        let skipped_destroy = self.interception.is_some_and(|interception| !interception.has_seen_destroy());
+        Ok(if skipped_destroy || was_aborted(&self.connection) { Disconnect::Aborted } else { Disconnect::Orderly })
     }
 }
 
 impl Unmounter {
+    /// For a mount that programs still use: takes over all that they have written, and gives them
+    /// errors from then on. Returns the last count of [`lost_writes`](Self::lost_writes).
+    pub fn drain(&self) -> Result<u64> {
+        closing::drain(&self.service)
+    }
+
+    /// How many cached writes have failed since mounting.
+    pub fn lost_writes(&self) -> u64 {
+        self.service.lost_writes.count()
+    }
+
     /// Fails with `EBUSY` if the mount is in use, unless `lazy`: then it leaves the directory tree
-    /// at once, having handed over the writes that the kernel held, and ends when its last file is
+    /// at once, having set the kernel to write out its cache, and ends when its last file is
     /// closed. Whatever else has been mounted at the path since is left alone.
     pub fn unmount(&self, lazy: bool) -> Result<()> {
         if device_at(&self.path).ok() != Some(self.device) {

@@ -43,6 +43,8 @@ pub struct MountOptions {
     pub source: String,
     pub read_only: bool,
     pub allow_other: bool,
+    /// Mounts as `fuseblk`, for which the kernel waits in `sync` and `umount`.
+    pub blkdev: bool,
     /// Generic flags such as `noexec`. Of two that disagree, the later counts.
     pub flags: Vec<String>,
 }
@@ -56,11 +58,12 @@ fn apply(flags: MountFlags, option: &str) -> Result<MountFlags> {
 }
 
 impl MountOptions {
-    /// Takes one word of `-o`: `ro`, `rw`, `allow_other` or a generic flag.
+    /// Takes one word of `-o`: `ro`, `rw`, `allow_other`, `blkdev`, `noblkdev` or a generic flag.
     pub fn set(&mut self, option: &str) -> Result<()> {
         match option {
             "ro" | "rw" => self.read_only = option == "ro",
             "allow_other" => self.allow_other = true,
+            "blkdev" | "noblkdev" => self.blkdev = option == "blkdev",
             _ => apply(DEFAULT, option).map(|_| self.flags.push(option.to_owned()))?,
         }
         Ok(())

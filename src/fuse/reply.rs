@@ -6,7 +6,7 @@ use fuser::{Errno, FileAttr, FileType, Generation, INodeNo};
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
-use crate::fs::{Inode, Kind};
+use crate::fs::{Ino, Inode, Kind, ROOT};
 
 /// Every change comes through the kernel, so what it caches never goes stale.
 pub const TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
@@ -64,7 +64,12 @@ pub fn attr(inode: &Inode) -> FileAttr {
 }
 
 pub fn generation(inode: &Inode) -> Generation {
-    Generation(inode.generation.into())
+    kernel_generation(inode.ino, inode.generation)
+}
+
+/// The kernel makes the root by itself, with generation 0, and takes any other for a different inode.
+fn kernel_generation(ino: Ino, stored: u32) -> Generation {
+    Generation(if ino == ROOT { 0 } else { stored.into() })
 }
 
 /// This is the edge: an error that is more than an ordinary answer is logged here.
@@ -105,5 +110,15 @@ pub fn written(reply: fuser::ReplyWrite, operation: &str, ino: INodeNo, outcome:
     match outcome {
         Ok(len) => reply.written(len as u32),
         Err(error) => reply.error(errno(operation, ino, error)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_root_has_its_generation_replaced() {
+        assert_eq!([ROOT, Ino(2)].map(|ino| kernel_generation(ino, 7).0), [0, 7]);
     }
 }

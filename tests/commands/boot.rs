@@ -7,14 +7,15 @@ use crate::common::{PATIENCE, PBFS, Pool, Run, run};
 
 /// Gives a script its own /dev, /run, /sbin, users and fuse.conf, and lets go of other tests' mounts.
 const MACHINE: &str = r#"
-    umount -ail -t fuse.pbfs || true
+    umount -ail -t fuse.pbfs,fuseblk.pbfs || true
     mkdir bin sbin dev; cp "$PBFS" bin/; export PATH=$PWD/bin:$PATH
-    for name in mount.pbfs mount.fuse.pbfs umount.fuse.pbfs; do ln -s "$PWD/bin/pbfs" sbin/$name; done
+    for name in mount.pbfs {mount,umount}.{fuse,fuseblk}.pbfs; do ln -s "$PWD/bin/pbfs" sbin/$name; done
     mount -t tmpfs -o mode=755 dev dev
     mknod -m 666 dev/null c 1 3; mknod -m 666 dev/fuse c 10 229; ln -s "$PWD/syslog" dev/log; ln -s /proc/self/fd dev/fd
     mount --bind dev /dev; mount --bind sbin /sbin; mount -t tmpfs run /run
     touch fuse.conf; mount --bind fuse.conf /etc/fuse.conf
     cp /etc/passwd .; printf '%s::%s:%s:::\n' ann 1001 1001 bob 1002 1002 >> passwd; mount --bind passwd /etc/passwd
+    add_loop_devices() { mknod /dev/loop-control c 10 237; for n in {0..255}; do mknod /dev/loop$n b 7 $n; done; }
     as() { local id=$1; shift; setpriv --reuid "$id" --regid "$id" --clear-groups "$@"; }
     fails() { local code=$1 text=$2 got=0; shift 2; "$@" > said 2>&1 || got=$?; cat said; [ $got = "$code" ] && grep -q "$text" said; }
     set -x
@@ -62,6 +63,32 @@ fn fstab_mounts_it_and_umount_waits_for_it() {
         fusermount3 -u mnt
     "#;
     on_own_machine(&Pool::new(0), script).ok().says("is not empty");
+}
+
+#[test]
+fn blkdev_is_for_root_and_needs_loop_devices() {
+    let script = r#"
+        mkdir home; chown 1001 home
+        fails 1 'only root may mount with blkdev' as 1001 pbfs mount home/mnt --disks home/d1..d3 -o blkdev
+        fails 1 'modprobe loop' pbfs mount home/mnt --disks home/d1..d3 -o blkdev
+        [ -z "$(ls home)" ]
+        pbfs mount mnt --disks d1..d3 -o blkdev -o noblkdev
+        [ "$(findmnt -no FSTYPE mnt)" = fuse.pbfs ]; umount mnt
+
+        add_loop_devices
+        echo "$PWD/d1..d3 $PWD/mnt pbfs nofail,blkdev,allow_other 0 0" > fstab
+        mount -T fstab -a; mount -T fstab -a
+        [ "$(findmnt -no FSTYPE mnt)" = fuseblk.pbfs ]
+        fails 1 'cannot remount' mount -o remount,ro mnt
+        echo kept > mnt/file
+        mkdir view; mount --bind mnt view; pbfs status view; umount view
+        umount "$PWD/mnt"; flock -n d1 true
+
+        mount -t fuseblk.pbfs -o ro d1..d3 mnt
+        [ "$(findmnt -no FSTYPE mnt)" = fuseblk.pbfs ]; grep kept mnt/file; sync -f mnt
+        umount mnt; flock -n d1 true
+    "#;
+    on_own_machine(&Pool::new(0), script).ok();
 }
 
 #[test]
@@ -157,10 +184,11 @@ fn the_units_verify_and_their_commands_work() {
         [ ! -s verdict ]
 
         start() { sed -n 's/^ExecStart=//p' "$1" | sed 's|%f|mnt|'; }
-        pbfs create --disks d1..d4
+        pbfs create --disks d1..d4; add_loop_devices
         . "$UNITS/example.conf"; DISKS=d1..d4
         NOTIFY_SOCKET=$PWD/notify eval "exec $(start pbfs@srv-pool.service)" &
         until pbfs status mnt; do sleep 0.1; done
+        [ "$(findmnt -no FSTYPE mnt)" = fuseblk.pbfs ]
         eval "$(start pbfs-scrub@srv-pool.service)"
         echo kept > mnt/file
         kill $!; wait $!

@@ -74,7 +74,9 @@ fn a_mount_waits_for_the_daemon_that_is_closing() {
 fn unmount_reports_a_last_commit_that_failed() {
     let mut pool = Pool::mounted(4, &[]);
     pool.sync();
-    pool.sh("echo unsaved > mnt/file; rm -rf d1 d2 d3; pbfs unmount mnt").exits(1).says("were not saved");
+    // Stopping the daemon keeps it from committing while the disks go.
+    let lose_disks = format!("kill -STOP {0}; rm -rf d1 d2 d3; kill -CONT {0}", pool.pid());
+    pool.sh(&format!("echo unsaved > mnt/file; {lose_disks}; pbfs unmount mnt")).exits(1).says("were not saved");
     pool.wait_for_exit();
     assert!(!pool.is_mounted() && pool.log().contains("could not be committed"));
 }
@@ -155,4 +157,35 @@ fn half_of_a_pool_mounts_read_only_unless_forced() {
     pool.sh("touch mnt/new").exits(1).says("Read-only file system");
     pool.remount(&["--force"]);
     pool.sh("touch mnt/new; sync mnt").ok();
+}
+
+#[test]
+fn a_connection_that_is_cut_is_not_logged_as_a_clean_unmount() {
+    let abort = "mkdir control; number=$(mountpoint -d mnt); umount -il mnt
+                 unshare --mount sh -ec \"mount -t fusectl none control; echo 1 > control/${number#*:}/abort\"";
+    for (args, cut) in [(&[][..], "! umount -if mnt"), (&[], abort), (&["-o", "blkdev"], "umount -ifl mnt")] {
+        let mut pool = Pool::mounted(3, args);
+        pool.sh(&format!("exec 3> mnt/file; {cut}")).ok();
+        pool.wait_for_exit();
+        assert!(pool.log().contains("was cut") && !pool.log().contains("everything is committed"), "{cut}");
+    }
+}
+
+#[test]
+fn the_daemon_is_an_io_flusher_where_allowed_and_its_hook_is_not() {
+    const PF_MEMALLOC_NOIO: u64 = 1 << 19;
+    let is_flusher = |stat: String| {
+        let flags = stat.rsplit_once(") ").unwrap().1.split(' ').nth(6).unwrap();
+        flags.parse::<u64>().unwrap() & PF_MEMALLOC_NOIO != 0
+    };
+    let mut pool = Pool::new(3);
+    pool.sh("RUST_LOG=pbfs=debug pbfs mount mnt --disks d1..d3 --log-file log --on-event 'cat /proc/$$/stat > hook'")
+        .ok();
+    pool.adopt();
+    pool.pbfs(&["test-event", "mnt"]).ok();
+    // Asking needs the same capability as setting.
+    let allowed = rustix::process::is_io_flusher().is_ok();
+    assert_eq!(is_flusher(fs::read_to_string(format!("/proc/{}/stat", pool.pid())).unwrap()), allowed);
+    assert_eq!(pool.log().contains("not marked as an I/O flusher"), !allowed);
+    assert!(!is_flusher(fs::read_to_string(pool.root.join("hook")).unwrap()));
 }

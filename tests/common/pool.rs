@@ -96,7 +96,8 @@ impl Pool {
     /// The pbfs mounts in `root`, innermost first.
     fn mounts(&self) -> Vec<PathBuf> {
         let table = String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap()).into_owned();
-        let pools = table.lines().rev().filter(|line| line.split(' ').nth(2) == Some("fuse.pbfs"));
+        let pools =
+            table.lines().rev().filter(|line| matches!(line.split(' ').nth(2), Some("fuse.pbfs" | "fuseblk.pbfs")));
         let paths = pools.filter_map(|line| Some(PathBuf::from(line.split(' ').nth(1)?.replace("\\040", " "))));
         paths.filter(|path| path.starts_with(&self.root)).collect()
     }
@@ -162,7 +163,7 @@ impl Pool {
         })
     }
 
-    /// Makes everything written so far durable.
+    /// Makes every file that has been closed durable.
     pub fn sync(&self) {
         run(Command::new("sync").arg("-f").arg(&self.mnt)).ok();
         fs::File::open(&self.mnt).unwrap().sync_all().unwrap();

@@ -13,6 +13,7 @@ mod changes;
 mod crashes;
 mod damage;
 mod failures;
+mod kernel;
 mod media;
 mod membership;
 mod mounts;

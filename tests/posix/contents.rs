@@ -108,6 +108,17 @@ fn writes_still_in_the_kernel_are_not_taken_for_holes() {
 }
 
 #[test]
+fn a_kernel_that_cannot_wait_for_its_writes_is_told_of_no_holes() {
+    let mut pool = crate::Pool::new(3);
+    pool.sh("setarch --uname-2.6 pbfs mount mnt --disks d1..d3 --log-file log").ok();
+    pool.adopt();
+    let file = open(pool.mnt.join("file"));
+    file.write_all_at(&[1; 4096], MIB).unwrap();
+    assert_eq!([SeekFrom::Data, SeekFrom::Hole].map(|to| seek(&file, to(0))), [Ok(0), Ok(MIB + 4096)]);
+    assert_eq!(seek(&file, SeekFrom::Data(MIB + 4096)), Err(Errno::NXIO));
+}
+
+#[test]
 fn a_daemon_killed_while_it_waits_for_the_kernel_leaves_nobody_hanging() {
     let mut pool = pool();
     let file = open(pool.mnt.join("file"));

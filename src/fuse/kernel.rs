@@ -1,0 +1,35 @@
+//! What the running kernel does, where FUSE has no flag that tells.
+
+/// The major and minor number of a release.
+type Version = (u32, u32);
+
+/// Whether invalidating a page waits for a write of it that is on its way. Older kernels send a copy
+/// of the page, and take it for written at once.
+pub fn invalidation_awaits_writes() -> bool {
+    is_at_least((6, 16))
+}
+
+/// Whether `sync` and `syncfs` reach the daemon of a `fuseblk` mount.
+pub fn passes_on_syncfs() -> bool {
+    is_at_least((6, 18))
+}
+
+fn is_at_least(wanted: Version) -> bool {
+    parse(&rustix::system::uname().release().to_string_lossy()).is_some_and(|version| version >= wanted)
+}
+
+fn parse(release: &str) -> Option<Version> {
+    let mut numbers = release.split(|letter: char| !letter.is_ascii_digit()).map(str::parse);
+    Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn releases_are_read_as_distributions_write_them() {
+        let releases = ["6.8.0-45-generic", "5.14.0-503.el9.x86_64", "6.16-rc1", "7.0", "unknown"];
+        assert_eq!(releases.map(parse), [Some((6, 8)), Some((5, 14)), Some((6, 16)), Some((7, 0)), None]);
+    }
+}
