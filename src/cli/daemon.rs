@@ -56,10 +56,15 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
     let mut ending = Ending::on_signals()?;
 
     let served = volume.start().and_then(|()| {
+        // Only now, since opening the volume can still refuse the pool, and a refusal leaves nothing behind.
+        super::mount_point::create(&mount_point)?;
         let mount = fuse::mount(volume.fs().clone(), &mount_point, &kernel, ending.hold_unmount())?;
         let unmounter = mount.unmounter();
         ending.follow(mount)?;
         first.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        if volume.pool().read_only() && !kernel.read_only {
+            log::warn!("{} is mounted read-only, since its pool cannot safely take writes", show(&mount_point));
+        }
         if let Some(advice) = &first.advice {
             note(format_args!(
                 "warning: {} is {}\npbfs: next: {advice}",

@@ -114,7 +114,6 @@ pub fn run(mut request: Request) -> Result {
     request.layout.check(&pool.label())?;
     // Members that were added later need not be on the command line.
     request.check_overlap(&pool.roster().into_iter().map(|member| member.path).collect::<Vec<_>>())?;
-    mount_point::create(&request.mount_point)?;
     daemon::serve(pool, request, starter)?;
     Ok(Exit::Success)
 }
