@@ -55,8 +55,8 @@ pub fn run(path: &Path, lazy: bool) -> Result {
         if !exit.begins(MOMENT)? {
             committed?;
             note(format_args!(
-                "{at} is detached and its closed files are committed, but open files or another mount still use the pool; \
-                 the daemon ends with the last of them"
+                "{at} is detached and its closed files are committed, but open files or another mount \
+                 still use the pool; the daemon ends with the last of them"
             ));
             return Ok(Exit::Success);
         }
