@@ -47,6 +47,8 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
     let address = listener.address.clone();
     let kernel = MountOptions { source: address.to_string(), ..kernel };
     let volume = Volume::open(pool)?;
+    // Not before, so that a pool that is refused leaves nothing behind.
+    super::mount_point::create(&mount_point)?;
     volume.limit_rates(rates.repair, rates.scrub);
     let first = volume.status();
 

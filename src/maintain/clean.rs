@@ -208,9 +208,10 @@ impl Volume {
             let (dead, victims) = (self.store.totals().dead, self.victims(&cleaner, Appetite::Starving)?);
             let emptied = self.repack(&mut cleaner, &victims, 2 * segment)?;
             // Padding can leave a repacked segment no better, and then there is no end to it.
-            Ok(emptied > 0
+            let has_gained = emptied > 0
                 && self.reclaim(&mut cleaner)?
-                && (self.store.totals().dead < dead || self.store.room().free > asked_with))
+                && (self.store.totals().dead < dead || self.store.room().free > asked_with);
+            Ok(has_gained || self.give_up_kept()?)
         };
         relieve().unwrap_or_else(|error| {
             log::error!("cannot make room: {error}");

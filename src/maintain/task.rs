@@ -71,7 +71,15 @@ impl Volume {
         }
         self.store.retry_mirrors();
         self.retry(&mut self.work.lock());
-        self.finish(Urgency::Repair)
+        self.finish(Urgency::Repair)?;
+        // Data that has less parity than the pool's code gets it only by being recoded.
+        let least_spare = self.board.lock().census.least_spare;
+        if least_spare.is_some_and(|spare| spare < self.pool().label().code.r() as i64)
+            && self.board.lock().census.outdated > 0
+        {
+            self.finish(Urgency::Reshape)?;
+        }
+        Ok(())
     }
 
     /// Works alongside the background thread until nothing this urgent is left.

@@ -72,7 +72,7 @@ fn a_forced_disk_does_not_outvote_the_disks_that_went_on_without_it() {
     rig.mount(&[]);
     rig.restore(1);
     rig.wait_for("the disk is turned away", |status| status["disks"][0]["note"].to_string().contains("left alone"));
-    rig.sh("diff -r other-side mnt").ok();
+    rig.sh("diff -r --no-dereference other-side mnt").ok();
     rig.empty(1);
     rig.await_whole();
     rig.verify_without(&[2, 3]);

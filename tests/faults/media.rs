@@ -104,7 +104,7 @@ fn a_bad_sector_under_the_checksums_loses_nothing() {
 #[test]
 fn reads_that_are_slow_to_fail_do_not_add_up_to_the_deadline() {
     let mut worn = Worn::mounted(&["--shard-size", "1M"]);
-    worn.rig.store("data", 2);
+    worn.rig.store("data", 5);
     let shard = worn.largest_shard();
     worn.spoil(&shard, 0);
     // Finding the sector takes several reads, which together outlast the deadline.

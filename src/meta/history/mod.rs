@@ -19,7 +19,7 @@ use super::Store;
 use super::mirror::{Mirrors, Root};
 use super::tree::Tree;
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Label, Member, Override, Pool, Position};
+use crate::pool::{DiskId, Label, Member, Mode, Override, Pool, Position};
 
 /// How the pool came to be open as it is.
 #[derive(Clone, Debug, Default)]
@@ -64,6 +64,9 @@ pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
     let writes = !matches!(choice.verdict, Verdict::ReadOnly(_));
     if let Some(doubt) = choice.doubt.as_ref().filter(|_| writes) {
         log::warn!("taking writes because of --force, although {}", doubt.reason);
+    }
+    if let Some(obstacle) = obstacle.as_ref().filter(|_| matches!(pool.options().mode, Mode::ReadWrite | Mode::Force)) {
+        pool.warn(format!("mounted read-only, since {}", obstacle.reason));
     }
     if choice.drops_broken_record {
         log::warn!("the last record of the journal is incomplete, as after a power cut, and is left out");

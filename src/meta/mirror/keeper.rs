@@ -11,7 +11,7 @@ use parking_lot::MutexGuard;
 
 use super::findings::Shortfall;
 use super::heal::Healing;
-use super::set::{Failures, ids};
+use super::set::{Failures, ample_room, ids};
 use super::walk::Walk;
 use super::{JOURNAL, Mirrors, PAGES, ROOTS, spread};
 use crate::clock::Instant;
@@ -20,7 +20,6 @@ use crate::error::Result;
 use crate::meta::Store;
 use crate::pool::{DiskId, Member, Standing};
 use crate::safeguard::Safeguard;
-use crate::segment::margin;
 
 /// A disk that did not take its copy is tried again after this long, or once it has been away.
 const RETRY_AFTER: Duration = Duration::from_secs(30);
@@ -185,7 +184,7 @@ impl Keeper {
         let mut recruits = mirrors.recruits(&planned, &excluded, wanted);
         let is_wide = label.voters().len() > label.code.n();
         if is_wide && planned.len() == wanted && self.jobs.is_empty() {
-            let (members, ring) = mirrors.sites(&planned, &excluded, margin(&label));
+            let (members, ring) = mirrors.sites(&planned, &excluded, ample_room(&label));
             recruits.extend(spread::uncovered_site(&ring, wanted).map(|index| members[index].clone()));
         }
 

@@ -11,7 +11,7 @@ use super::spread::{self, Site};
 use super::{Mirrors, Writing};
 use crate::disk::{self, Pending};
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Member};
+use crate::pool::{DiskId, Label, Member};
 use crate::segment::margin;
 
 type Step<'a> = &'a dyn Fn(&Member) -> Pending<()>;
@@ -24,6 +24,11 @@ pub(super) struct Failures {
     pub full: BTreeSet<DiskId>,
     /// Those that failed again after being healed.
     pub hopeless: BTreeSet<DiskId>,
+}
+
+/// A copy that the pool can do without goes only to a disk that it leaves with this much free space.
+pub(super) fn ample_room(label: &Label) -> u64 {
+    8 * margin(label)
 }
 
 pub(super) fn ids(members: &[Member]) -> Vec<DiskId> {
@@ -140,11 +145,11 @@ impl Mirrors {
     }
 
     /// The disks that would best bring `mirrors` up to `count`. The first r + 1 copies may cut into the
-    /// margin of their disks; further ones may not.
+    /// margin of their disks.
     pub(super) fn recruits(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, count: usize) -> Vec<Member> {
         let (label, mut mirrors, mut recruits) = (self.pool.label(), mirrors.to_vec(), Vec::new());
         while mirrors.len() < count {
-            let spare = if mirrors.len() <= label.code.r() { margin(&label) / 8 } else { margin(&label) };
+            let spare = if mirrors.len() <= label.code.r() { margin(&label) / 8 } else { ample_room(&label) };
             let (members, ring) = self.sites(&mirrors, excluded, spare);
             let Some(best) = spread::best_site(&ring, label.voters().len() > label.code.n()) else { break };
             mirrors.push(members[best].id());
