@@ -7,6 +7,7 @@
 mod audit;
 mod damage;
 mod machine;
+mod mistakes;
 mod model;
 mod ops;
 mod rig;

@@ -181,6 +181,17 @@ impl Tree {
         bytes
     }
 
+    /// `cp -a other/. .`, durably: files that `other` lacks stay as they are.
+    pub fn copy_from(&mut self, other: &Self) {
+        for path in other.paths() {
+            for (end, _) in path.match_indices('/') {
+                let _ = self.make_dir(&path[..end]);
+                self.flush_dir(crate::disk::parent(&path[..end])).unwrap();
+            }
+            self.set(&path, &other.get(&path));
+        }
+    }
+
     /// Replaces a whole file, durably, behind the pool's back.
     pub fn set(&mut self, path: &str, bytes: &[u8]) {
         self.create(path).unwrap();
