@@ -47,8 +47,6 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
     let address = listener.address.clone();
     let kernel = MountOptions { source: address.to_string(), ..kernel };
     let volume = Volume::open(pool)?;
-    // Not before, so that a pool that is refused leaves nothing behind.
-    super::mount_point::create(&mount_point)?;
     volume.limit_rates(rates.repair, rates.scrub);
     let first = volume.status();
 
@@ -64,9 +62,6 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
         let unmounter = mount.unmounter();
         ending.follow(mount)?;
         first.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        if volume.pool().read_only() && !kernel.read_only {
-            log::warn!("{} is mounted read-only, since its pool cannot safely take writes", show(&mount_point));
-        }
         if let Some(advice) = &first.advice {
             note(format_args!(
                 "warning: {} is {}\npbfs: next: {advice}",
