@@ -26,3 +26,5 @@ mod wire;
 
 #[doc(hidden)]
 pub use cli::main;
+#[doc(hidden)]
+pub use fuse::after_read;

@@ -2,10 +2,10 @@
 //!
 //! The kernel sends `DESTROY` and waits for the answer. But fuser answers at once, calls
 //! `Filesystem::destroy` only afterwards, and runs none of our code between reading the request and
-//! answering it. So this file supplies the program's `read`, which holds that one request back and
-//! is otherwise the bare system call. It can go when fuser calls `destroy` before it answers.
+//! answering it. So the program supplies its own `read`, which shows each request to [`after_read`].
+//! Both can go when fuser calls `destroy` before it answers.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::c_int;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering::SeqCst};
 
@@ -52,27 +52,15 @@ impl Drop for Interception {
     }
 }
 
-/// A request begins with its length and its opcode, of four bytes each.
-fn inspect(request: &[u8]) {
+/// Holds back `DESTROY`, if that is what has just been read from `fd`.
+pub fn after_read(fd: c_int, request: &[u8]) {
+    if fd != CONNECTION.load(SeqCst) {
+        return;
+    }
     HAS_SEEN_A_REQUEST.store(true, SeqCst);
+    // A request begins with its length and its opcode, of four bytes each.
     if request.get(4..8) == Some(&FUSE_DESTROY.to_ne_bytes()) {
         let handler = HANDLER.lock().take();
         handler.into_iter().for_each(|handler| handler());
     }
-}
-
-/// Takes the place of the C library's function.
-///
-/// # Safety
-///
-/// As for read(2): `buffer` has room for `len` bytes.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn read(fd: c_int, buffer: *mut c_void, len: usize) -> isize {
-    // SAFETY: the caller vouches for the buffer. Like `read`, `syscall` sets errno and returns -1.
-    let filled = unsafe { libc::syscall(libc::SYS_read, fd, buffer, len) } as isize;
-    if filled > 0 && fd == CONNECTION.load(SeqCst) {
-        // SAFETY: the kernel has just written that many bytes there.
-        inspect(unsafe { std::slice::from_raw_parts(buffer.cast(), filled as usize) });
-    }
-    filled
 }

@@ -25,6 +25,7 @@ use std::sync::Arc;
 use fuser::{BackgroundSession, Config, Session, SessionACL};
 use rustix::fs::{AtFlags, CWD, StatxFlags};
 
+pub use destroy::after_read;
 pub use device::{check_devices, unmount};
 pub use options::MountOptions;
 
