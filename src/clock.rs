@@ -97,6 +97,14 @@ pub mod simulated {
         CLOCK.get().is_some()
     }
 
+    /// Puts the clock back afterwards, so nothing that `work` starts may outlive it.
+    pub fn aside<T>(work: impl FnOnce() -> T) -> T {
+        let before = CLOCK.get();
+        let result = work();
+        CLOCK.set(before);
+        result
+    }
+
     pub(super) fn now() -> Option<Instant> {
         CLOCK.get().map(|(start, passed)| start + passed)
     }

@@ -106,7 +106,7 @@ impl Volume {
 
     /// Takes back or replaces lost members; true if it is waiting for the disks to settle.
     pub(super) fn tend_members(&self, hurry: bool) -> Result<bool> {
-        let settling = self.pool().rejoin(hurry, &|member, label| self.store.lacks_writes_of(member, label))?;
+        let settling = self.pool().rejoin(hurry, &|member, label| self.store.vet(member, label))?;
         Ok(settling || self.pool().has_just_lost_a_disk())
     }
 
@@ -160,7 +160,7 @@ impl Volume {
             && self.pool().check_writable().is_ok()
             && let Err(error) = self.reclaim_now().and_then(|_| self.rest())
         {
-            log::warn!("everything is committed, but tidying up failed: {error}");
+            log::warn!("the last commit succeeded, but tidying up failed: {error}");
         }
         self.threads.stop_watching();
         self.pool().close();

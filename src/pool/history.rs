@@ -72,9 +72,9 @@ pub struct History {
 }
 
 impl History {
-    /// Where the pool carried on from when it was next mounted after `epoch`.
-    pub fn start_after(&self, epoch: u64) -> Option<&Start> {
-        self.starts.iter().find(|start| start.epoch > epoch)
+    /// Where the pool carried on from each time that it was mounted after `epoch`, oldest first.
+    pub fn starts_after(&self, epoch: u64) -> impl Iterator<Item = &Start> {
+        self.starts.iter().filter(move |start| start.epoch > epoch)
     }
 
     pub(super) fn put(&self, out: &mut Vec<u8>) {

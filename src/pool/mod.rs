@@ -33,6 +33,7 @@ pub use history::Position;
 pub use label::Entry;
 pub use label::{DiskId, Label, PoolId, Role};
 pub use member::Member;
+pub use rejoin::Returner;
 pub use space::Capacity;
 
 use crate::clock::Instant;

@@ -22,8 +22,15 @@ const MAX_DOUBLINGS: u32 = 6;
 const OTHER_HISTORY: &str = "it holds writes that the pool lacks, so it is left alone; save them with `pbfs extract` \
                              after unmounting, or empty it to have it rebuilt";
 
-/// Says whether a disk that has come back, with this label, holds writes that the pool lacks.
-pub type Vet<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<bool>;
+/// What the files on a disk that has come back show.
+pub enum Returner {
+    Fits,
+    /// It holds writes that the pool lacks.
+    HoldsOtherWrites,
+}
+
+/// Looks at the files of a disk that has come back with this label.
+pub type Vet<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<Returner>;
 
 #[derive(Default)]
 pub(super) struct Scouts(BTreeMap<PathBuf, Scout>);
@@ -173,18 +180,18 @@ impl Pool {
         let member = Member::new(label.pool, id, found, &self.present());
         let parted = theirs.is_some_and(|theirs| !label.descends_from(theirs));
         // Every read is verified, so a pool that writes nothing can use any disk.
-        let other_history = match (self.read_only(), parted) {
-            (true, _) => Ok(false),
-            (false, true) => Ok(true),
+        let returner = match (self.read_only(), parted) {
+            (true, _) => Ok(Returner::Fits),
+            (false, true) => Ok(Returner::HoldsOtherWrites),
             (false, false) => vet(&member, theirs),
         };
-        match other_history {
+        match returner {
             Err(error) => keep_out(Admission::NotYet, &error.to_string()),
-            Ok(true) => {
+            Ok(Returner::HoldsOtherWrites) => {
                 log::warn!("{}: {OTHER_HISTORY}", show(found.path()));
                 keep_out(Admission::Refused, OTHER_HISTORY)
             }
-            Ok(false) => {
+            Ok(Returner::Fits) => {
                 self.seat(member);
                 Admission::Seated
             }

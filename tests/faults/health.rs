@@ -1,6 +1,7 @@
 //! What status says about pools that are worse off than they look.
 
 use std::fs;
+use std::path::PathBuf;
 
 use serde_json::Value;
 
@@ -61,6 +62,13 @@ fn a_disk_that_lacks_shards_does_not_count_whatever_its_label_says() {
     }
 }
 
+/// Damages every page that holds the word "needle".
+fn flip_needles(file: &PathBuf) {
+    let bytes = fs::read(file).unwrap();
+    let needles = bytes.windows(6).enumerate().filter(|(_, window)| window == b"needle");
+    assert!(needles.map(|(offset, _)| flip_bit(file, offset)).count() > 0);
+}
+
 #[test]
 fn a_page_without_a_right_copy_is_found_and_remembered_until_a_copy_is_back() {
     let mut rig = Rig::on_directories(3, &[]);
@@ -69,11 +77,6 @@ fn a_page_without_a_right_copy_is_found_and_remembered_until_a_copy_is_back() {
     // The daemon now has the page in its cache, which must not hide the damage from the scrub.
     rig.sh("ls -l mnt/many").ok();
     let pages: Vec<_> = rig.mirrors().into_iter().map(|number| rig.file_named(number, "pages")).collect();
-    let flip_needles = |file| {
-        let bytes = fs::read(file).unwrap();
-        let needles = bytes.windows(6).enumerate().filter(|(_, window)| window == b"needle");
-        assert!(needles.map(|(offset, _)| flip_bit(file, offset)).count() > 0);
-    };
     let sound = fs::read(&pages[0]).unwrap();
     pages.iter().for_each(flip_needles);
 
@@ -124,4 +127,27 @@ fn status_says_when_only_force_can_help() {
     rig.insert_empty(2);
     rig.await_whole();
     rig.verify_without(&[1]);
+}
+
+#[test]
+fn the_only_mirror_at_hand_takes_no_writes_if_it_lacks_a_page() {
+    let mut rig = Rig::on_directories(3, &[]);
+    rig.store("old", 1);
+    rig.sh("mkdir mnt/many; cd mnt/many; touch $(seq -f filler-%04g 2000) filler-1000-needle").ok();
+    let [damaged, late] = rig.mirrors()[..] else { panic!("2+1 has two mirrors") };
+    rig.unmount();
+    flip_needles(&rig.file_named(damaged, "pages"));
+    rig.pull(late);
+
+    let before = rig.fingerprint();
+    rig.mount(&[]).says("it is the only copy here").says("--force");
+    assert_eq!(rig.status()["writable"], false);
+    rig.unmount();
+    assert!(rig.fingerprint() == before, "something was written");
+
+    rig.restore(late);
+    rig.mount(&[]);
+    rig.sh("ls mnt/many").ok().says("needle");
+    rig.await_whole();
+    rig.verify_without(&[late]);
 }

@@ -92,15 +92,26 @@ impl<'a> Witness<'a> {
         root.max(self.own.as_ref().map_or(0, State::epoch)).max(self.disk.later_shards.unwrap_or(0))
     }
 
+    /// Whether `label` was written along with a later state of this same mirror. The disk is then an image,
+    /// or the original of a clone, and being away cannot be why the pool went on without its last commit.
+    fn has_a_twin(&self, label: &Label) -> bool {
+        let is_old = |own: &Label| own.epoch < label.history.mirrors_epoch;
+        label.mirrors.contains(&self.disk.id) && self.disk.label.as_ref().is_some_and(is_old)
+    }
+
     /// Whether it shows commits that a later mounting of this history went on without.
     fn was_left_behind(&self, label: &Label) -> bool {
-        let by_its_label = self.disk.label.as_ref().is_some_and(|own| {
-            label.history.start_after(own.epoch).is_some_and(|start| !start.position.includes(own.history.floor))
-        });
-        let by_its_copy = self.own.as_ref().is_some_and(|own| match label.history.start_after(own.epoch()) {
-            Some(start) if start.forced => !start.position.includes(own.position),
-            Some(start) => !own.position.is_within_one_commit_of(start.position),
-            None => false,
+        let any_start_lacks = |epoch: u64, commit: Position| {
+            label.history.starts_after(epoch).any(|start| !start.position.includes(commit))
+        };
+        let by_its_label = self.disk.label.as_ref().is_some_and(|own| any_start_lacks(own.epoch, own.history.floor));
+        let by_its_copy = self.own.as_ref().is_some_and(|own| {
+            let Some(next) = label.history.starts_after(own.epoch()).next() else { return false };
+            let last_commit_was_unacknowledged = !next.forced
+                && !self.has_a_twin(label)
+                && !next.position.includes(own.position)
+                && own.position.is_within_one_commit_of(next.position);
+            any_start_lacks(own.epoch(), if last_commit_was_unacknowledged { next.position } else { own.position })
         });
         by_its_label || by_its_copy
     }
@@ -112,6 +123,11 @@ pub fn is_ahead_of_running(label: &Label, position: Position, disk: &Evidence) -
     let is_further_on = witness.position().is_some_and(|own| !own.is_within_one_commit_of(position));
     let is_ahead = witness.was_left_behind(label) || witness.last_written() > label.epoch || is_further_on;
     is_ahead && Safeguard::DoubtHistory.is_on()
+}
+
+/// Whether a disk is a listed mirror of that pool, with a copy that lacks a commit.
+pub fn is_stale_mirror(label: &Label, position: Position, disk: &Evidence) -> bool {
+    label.mirrors.contains(&disk.id) && Witness::new(label, disk).position().is_some_and(|own| !own.includes(position))
 }
 
 /// At least one of `disks` must have a label.
@@ -131,7 +147,7 @@ pub fn choose(disks: &[Evidence], mode: Mode) -> Choice {
     let staleness = case.stale_label().or_else(|| case.stale_mirror(&state)).or_else(|| case.short_journal(&state));
     let staleness = staleness.filter(|_| Safeguard::DoubtHistory.is_on());
     let doubt = divergence.or(no_metadata).or(staleness).or_else(|| case.others_may_have_written());
-    let obstacle = fatal.or_else(|| doubt.clone()).or_else(|| case.no_majority());
+    let obstacle = fatal.or_else(|| doubt.clone()).or_else(|| case.lost_pages()).or_else(|| case.no_majority());
     let verdict = match (obstacle, mode) {
         (obstacle, Mode::Salvage) if has_state => Verdict::ReadOnly(obstacle),
         (Some(obstacle), _) if !obstacle.kind.can_be_forced() => Verdict::Refuse(obstacle),
@@ -236,7 +252,10 @@ impl<'a> Case<'a> {
 
     fn obstacle(&self, kind: ObstacleKind, reason: String) -> Obstacle {
         let missing = match kind {
-            ObstacleKind::NoMetadata | ObstacleKind::StaleMirror | ObstacleKind::ShortJournal => {
+            ObstacleKind::NoMetadata
+            | ObstacleKind::StaleMirror
+            | ObstacleKind::ShortJournal
+            | ObstacleKind::LostPages => {
                 let absent = self.label.mirrors.iter().filter(|&&id| !self.is_here(id));
                 absent.filter_map(|&id| Some(self.label.entry(id)?.name())).collect::<Vec<_>>().join(", ")
             }
@@ -340,6 +359,12 @@ impl<'a> Case<'a> {
             )
         };
         Some(self.obstacle(ObstacleKind::ShortJournal, reason))
+    }
+
+    fn lost_pages(&self) -> Option<Obstacle> {
+        let damaged = self.listed().find(|witness| witness.disk.has_lost_pages)?;
+        let reason = format!("the metadata on {} is damaged, and it is the only copy here", damaged.disk.name);
+        Some(self.obstacle(ObstacleKind::LostPages, reason))
     }
 
     /// A disk with damaged labels cannot say that it took no later one.

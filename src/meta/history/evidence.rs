@@ -23,6 +23,8 @@ pub struct Evidence {
     pub label: Option<Label>,
     pub root: Option<RootSeen>,
     pub journal: JournalFile,
+    /// Whether its tree lacks pages. That is checked only on the one mirror at hand while others are away.
+    pub has_lost_pages: bool,
     /// The latest epoch that it has a shard of, if that is later than the pool's label.
     pub later_shards: Option<u64>,
 }
@@ -80,10 +82,25 @@ impl<'a> Reader<'a> {
                 label: disk.label,
                 root,
                 journal,
+                has_lost_pages: false,
                 later_shards: later_shards.get(&disk.id).copied(),
             });
         }
+        self.check_only_copy(&label, &mut disks)?;
         Ok(disks)
+    }
+
+    /// Mounting strikes off the mirrors that are away, so the one that is left has to be whole.
+    fn check_only_copy(&self, label: &Label, disks: &mut [Evidence]) -> Result<()> {
+        let some_are_away = label.mirrors.iter().any(|&id| self.pool.member(id).is_none());
+        let mut copies = disks.iter_mut().filter(|disk| label.mirrors.contains(&disk.id) && disk.root.is_some());
+        let (Some(only), None, true) = (copies.next(), copies.next(), some_are_away) else { return Ok(()) };
+        if let (Ok((mirrors, _)), Some(member)) =
+            (&self.opened[self.roots[&only.id]].metadata, self.pool.member(only.id))
+        {
+            only.has_lost_pages = mirrors.has_lost_pages(&member)?;
+        }
+        Ok(())
     }
 
     /// A disk that the pool has not taken in yet.
@@ -97,6 +114,7 @@ impl<'a> Reader<'a> {
             label: label.cloned(),
             root,
             journal,
+            has_lost_pages: false,
             later_shards: segment::later_epochs(&ours, [member])?.remove(&member.id()),
         })
     }

@@ -19,7 +19,7 @@ use super::Store;
 use super::mirror::{Mirrors, Root};
 use super::tree::Tree;
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Label, Member, Mode, Override, Pool, Position};
+use crate::pool::{DiskId, Label, Member, Mode, Override, Pool, Position, Returner};
 
 /// How the pool came to be open as it is.
 #[derive(Clone, Debug, Default)]
@@ -103,13 +103,21 @@ impl Store {
         &self.opening
     }
 
-    /// Whether a disk that has come back with `label` holds writes that this pool lacks.
-    pub fn lacks_writes_of(&self, member: &Member, label: Option<&Label>) -> Result<bool> {
+    /// Looks at a disk that has come back with `label`, before the pool writes its own label there.
+    pub fn vet(&self, member: &Member, label: Option<&Label>) -> Result<Returner> {
         let disk = Reader::new(&self.pool).read_guest(member, label)?;
         if !member.drive().readable() {
             return Err(Error::io("it stopped answering while it was looked at"));
         }
-        Ok(choice::is_ahead_of_running(&self.pool.label(), self.mirrors.position(), &disk))
+        let (ours, position) = (self.pool.label(), self.mirrors.position());
+        if choice::is_ahead_of_running(&ours, position, &disk) {
+            return Ok(Returner::HoldsOtherWrites);
+        }
+        // A current label would vouch for the stale copy.
+        if choice::is_stale_mirror(&ours, position, &disk) {
+            self.mirrors.catch_up(member)?;
+        }
+        Ok(Returner::Fits)
     }
 
     /// Has the labels say how far the pool has got, so that a mirror that is later restored from an older

@@ -15,6 +15,8 @@ pub enum ObstacleKind {
     StaleMirror,
     /// Their journals are, or may be, cut short.
     ShortJournal,
+    /// The only one of them lacks pages.
+    LostPages,
     /// The disks that are missing may have gone on without those that are here.
     NoMajority,
 }

@@ -53,6 +53,7 @@ impl Play {
             label: None,
             root: None,
             journal: JournalFile::default(),
+            has_lost_pages: false,
             later_shards: None,
         };
         let disks = ids.iter().map(disk).collect();
@@ -250,6 +251,32 @@ fn a_forced_disk_is_refused_together_with_the_others_once_those_have_committed_a
         let first_side = if disks[0].id == DiskId(1) { &forced } else { &majority };
         assert!(salvaged.position == first_side.position() || salvaged.doubt.is_none());
     });
+}
+
+#[test]
+fn a_former_mirror_is_refused_once_any_later_mount_has_been_forced_back_past_its_commits() {
+    let mut play = Play::new(2, 1);
+    let early = play.clone();
+    (0..3).for_each(|_| play.commit());
+    let former_mirror = play.disks[1].clone();
+    play.label.mirrors.truncate(1);
+    play.mount(false);
+    (play.root, play.journal, play.disks[0]) = (early.root, early.journal, early.disks[0].clone());
+    play.mount(true);
+
+    let disks = [play.disks[0].clone(), play.disks[2].clone(), former_mirror];
+    assert_eq!(choose(&disks[..2], Mode::ReadWrite).verdict, Verdict::Open);
+    assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
+}
+
+#[test]
+fn a_single_commit_sets_a_mirror_apart_from_a_clone_that_had_its_twin() {
+    let mut original = Play::new(2, 1);
+    let mut clone = original.clone();
+    original.commit();
+    clone.mount(false);
+    let disks = [&original.disks[..1], &clone.disks[1..]].concat();
+    assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
 }
 
 #[test]

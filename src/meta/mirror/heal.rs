@@ -167,7 +167,7 @@ impl Mirrors {
 
     pub(super) fn heal_group(&self, _writing: &Writing, healings: &mut Vec<Healing>, group: u64) -> Result<()> {
         let root = self.root();
-        let mut sources: Vec<_> = self.sources().into_iter().map(|member| Source { member, group: None }).collect();
+        let mut sources = self.unread_sources();
         for mut healing in std::mem::take(healings) {
             if healing.lacks(&root, group) {
                 let lacking = self.find_lacking(&healing.member, &root, group, &mut sources)?;
@@ -183,6 +183,23 @@ impl Mirrors {
             healings.push(healing);
         }
         Ok(())
+    }
+
+    fn unread_sources(&self) -> Vec<Source> {
+        self.sources().into_iter().map(|member| Source { member, group: None }).collect()
+    }
+
+    /// Whether healing `member` would leave a gap. Writes nothing.
+    pub(super) fn has_gaps(&self, member: &Member) -> Result<bool> {
+        let root = self.root();
+        for group in (0..root.groups.len() as u64).filter(|&group| root.group(group) != 0) {
+            match self.find_lacking(member, &root, group, &mut self.unread_sources()) {
+                Ok(lacking) if lacking.gaps.is_empty() => {}
+                Err(error) if error.errno() != libc::EIO => return Err(error),
+                _ => return Ok(true),
+            }
+        }
+        Ok(false)
     }
 
     fn find_lacking(&self, member: &Member, root: &Root, group: u64, sources: &mut [Source]) -> Result<Lacking> {

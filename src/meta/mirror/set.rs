@@ -187,6 +187,17 @@ impl Mirrors {
         Ok(healings.into_iter().map(|healing| self.note_healed(healing).id()).collect())
     }
 
+    /// Brings the copy on a disk that the pool has not taken back yet up to the last commit.
+    pub(in crate::meta) fn catch_up(&self, guest: &Member) -> Result<()> {
+        let mut healings = vec![self.start_healing(guest.clone(), None)];
+        self.heal_fully(&self.writing.lock(), &mut healings)?;
+        if healings.is_empty() {
+            // Once it is no longer listed, it can be taken back like any other disk.
+            self.working_set(&mut self.writing.lock(), &mut Failures::default())?;
+        }
+        Ok(())
+    }
+
     /// After the first labels of a mount: replaces or strikes off the mirrors that were not aligned.
     pub(in crate::meta) fn strike_off_all_but(&self, aligned: &[DiskId]) -> Result<()> {
         let broken = self.pool.label().mirrors.iter().filter(|id| !aligned.contains(id)).copied().collect();

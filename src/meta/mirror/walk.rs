@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::meta::Store;
 use crate::meta::keys::Key;
 use crate::meta::tree::Tree;
-use crate::pool::DiskId;
+use crate::pool::{DiskId, Member};
 
 /// Commits wait while this many records are read.
 const RECORDS_PER_STEP: usize = 8192;
@@ -102,7 +102,7 @@ impl Progress {
         let mut reader = Mirrors::at(store.pool.clone(), store.mirrors.root(), None);
         reader.pages_read = Some(Mutex::default());
         let reader = Arc::new(reader);
-        let next = self.read_records(&reader);
+        let next = read_records(&reader, self.from.as_ref());
 
         let is_gap =
             |page: &u64| self.gaps.pages.get(&(page / GROUP)).is_some_and(|gaps| gaps.binary_search(page).is_ok());
@@ -117,23 +117,42 @@ impl Progress {
             Err(error) => Err(error),
         }
     }
+}
 
-    /// Returns the key to go on from.
-    fn read_records(&self, reader: &Arc<Mirrors>) -> Result<Option<Key>> {
-        let tree = Tree::open(reader.clone())?;
-        let snapshot = tree.snapshot()?;
-        let mut records = snapshot.scan(self.from.as_deref().unwrap_or_default())?;
-        records.by_ref().take(RECORDS_PER_STEP).try_for_each(|record| record.map(drop))?;
-        let next = records.next().transpose()?.map(|(key, _)| key);
-        if self.from.is_none() {
-            // The next checkpoint also needs every table of checksums, and redb's own pages. This
-            // change stays in memory.
-            let root = reader.root();
-            for group in 0..root.groups.len() as u64 {
-                reader.table(&root, group).inspect_err(|error| reader.note_failed_read(error))?;
-            }
-            tree.apply(std::iter::empty())?;
+impl Mirrors {
+    /// Whether `member` lacks a page that is in use, and no other disk has it. Writes nothing. The tree
+    /// is walked only if a pass through the whole copy has found a gap.
+    pub(in crate::meta) fn has_lost_pages(&self, member: &Member) -> Result<bool> {
+        if !self.has_gaps(member)? {
+            return Ok(false);
         }
-        Ok(next)
+        let (reader, mut from) = (Arc::new(Mirrors::at(self.pool.clone(), self.root(), None)), None);
+        loop {
+            match read_records(&reader, from.as_ref()) {
+                Ok(None) => return Ok(false),
+                Ok(next) => from = next,
+                Err(_) if reader.findings.lock().read_failed => return Ok(true),
+                Err(error) => return Err(error),
+            }
+        }
     }
+}
+
+/// Reads one step's records, from the first if `from` is `None`. Returns the key to go on from.
+fn read_records(reader: &Arc<Mirrors>, from: Option<&Key>) -> Result<Option<Key>> {
+    let tree = Tree::open(reader.clone())?;
+    let snapshot = tree.snapshot()?;
+    let mut records = snapshot.scan(from.map_or(&[], |key| &key[..]))?;
+    records.by_ref().take(RECORDS_PER_STEP).try_for_each(|record| record.map(drop))?;
+    let next = records.next().transpose()?.map(|(key, _)| key);
+    if from.is_none() {
+        // The next checkpoint also needs every table of checksums, and redb's own pages. This
+        // change stays in memory.
+        let root = reader.root();
+        for group in 0..root.groups.len() as u64 {
+            reader.table(&root, group).inspect_err(|error| reader.note_failed_read(error))?;
+        }
+        tree.apply(std::iter::empty())?;
+    }
+    Ok(next)
 }

@@ -162,7 +162,8 @@ impl Site {
                 self.damage(index, self.disks[index].errors(&daemon.volume.status()));
                 self.aggravate(index, daemon)?;
             }
-            (11, Some(index), _) => {
+            // An emptied disk has no vote, so without a majority only --force would take it in again.
+            (11, Some(index), _) if self.has_majority_without(&self.disks[index]) => {
                 self.take_away(index);
                 daemon.volume.pool().probe();
                 self.bring_back(index);

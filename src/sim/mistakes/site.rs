@@ -158,10 +158,13 @@ impl Site {
     }
 
     fn shown_by_mirror(&self, disk: &Disk) -> Position {
-        if disk.bad_labels && self.at_hand().any(|other| other.foreign.is_some()) {
+        let beside_foreign_disks = self.at_hand().any(|other| other.foreign.is_some());
+        if disk.bad_labels && beside_foreign_disks {
             // Only a label says which history a copy belongs to. A clone counts its commits alike.
             0
-        } else if disk.bad_metadata && self.at_hand().any(|other| self.is_plausible_image(other)) {
+        } else if disk.bad_metadata
+            && (beside_foreign_disks || self.at_hand().any(|other| self.is_plausible_image(other)))
+        {
             // Beside a mirror that ends cleanly, a damaged last record is just what a power cut leaves.
             self.ledger.sync_before(disk.evidence.mirror)
         } else {
@@ -201,6 +204,10 @@ impl Site {
             && !self.has_full_disk()
     }
 
+    pub fn has_majority_without(&self, lost: &Disk) -> bool {
+        self.has_majority(|disk| disk.at_hand() && !disk.hurt && disk.path != lost.path)
+    }
+
     /// Whether most voters are `sound`, and no more than r are not, by every label that may count.
     fn has_majority(&self, sound: impl Fn(&Disk) -> bool + Copy) -> bool {
         let enough = |label: &Label, voters: &[DiskId]| {
@@ -221,8 +228,12 @@ impl Site {
         self.parity = self.parity.min(self.label().code.r());
         for disk in &mut self.disks {
             disk.hurt |= !disk.at_hand();
-            if disk.at_hand() && disk.in_status(&status).is_none_or(|shown| !shown.mirror) {
-                disk.evidence.mirror = 0;
+            match disk.in_status(&status) {
+                _ if !disk.at_hand() => {}
+                // A disk that has been removed is left empty.
+                None => disk.evidence = Evidence::default(),
+                Some(shown) if !shown.mirror => disk.evidence.mirror = 0,
+                Some(_) => {}
             }
         }
     }

@@ -1,13 +1,15 @@
 //! Disks of another history: of a clone of the pool, or a few that were forced to write elsewhere.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use super::daemon::Daemon;
 use super::files::{File, Sort};
-use super::site::{Disk, Site};
+use super::site::{Disk, Site, live_segments};
 use super::violation::{Invariant, Verdict};
 use crate::pool::Mode;
+use crate::segment::SegmentId;
 use crate::sim::machine::{Machine, Tree};
 use crate::sim::rig::DISK_SIZE;
 use crate::sim::{one_in, pick, pick_some};
@@ -19,6 +21,8 @@ const VISIT: Duration = Duration::from_secs(6);
 pub struct Stranger {
     /// What the other history wrote first.
     file: File,
+    /// The segments that it started with, and so may have cleaned away.
+    inherited: BTreeSet<SegmentId>,
     disks: Vec<(PathBuf, Tree)>,
 }
 
@@ -34,9 +38,11 @@ impl Site {
 
         let (machine, mode) = (Machine::boot(world), if forced { Mode::Force } else { Mode::ReadWrite });
         let (first, mut written) = (File::new(Sort::Foreign, self.file_len()), Vec::new());
+        let mut inherited = None;
         // Each further mount raises the epoch, until it may be ahead of the original's.
         for mount in 0..fastrand::u32(1..4) {
             let Ok(mut daemon) = Daemon::start(&machine, &self.options, mode) else { return };
+            inherited.get_or_insert_with(|| live_segments(&daemon.volume));
             let file = if mount == 0 { first } else { File::new(Sort::Foreign, self.file_len()) };
             let stored = file.write(daemon.fs());
             daemon.run_for(Duration::from_millis(fastrand::u64(..1_000)));
@@ -47,7 +53,7 @@ impl Site {
             written = taken.iter().filter(|disk| disk.working(&status).is_some()).collect();
         }
         let disks = written.iter().map(|disk| (disk.path.clone(), machine.world()[&disk.path].tree().clone()));
-        let stranger = Stranger { file: first, disks: disks.collect() };
+        let stranger = Stranger { file: first, inherited: inherited.unwrap_or_default(), disks: disks.collect() };
         let paths: Vec<_> = stranger.disks.iter().map(|(path, _)| path).collect();
         self.note(if forced { "disks are forced elsewhere" } else { "a clone is written" }, format_args!("{paths:?}"));
         self.strangers.push(stranger);
@@ -55,7 +61,8 @@ impl Site {
 
     /// Puts some disks of another history in the place of the pool's own, which are then away.
     pub fn mix_in_stranger(&mut self) {
-        let Some(Stranger { file, disks }) = pick(self.strangers.clone()) else { return };
+        let Some(Stranger { file, inherited, disks }) = pick(self.strangers.clone()) else { return };
+        self.segments = &self.segments - &inherited;
         let count = if one_in(2) { 1 } else { fastrand::usize(1..=disks.len().max(1)) };
         for (path, tree) in pick_some(disks, count) {
             let Some(disk) = self.disks.iter_mut().find(|disk| disk.path == path) else { continue };

@@ -24,7 +24,12 @@ type Keepsake = (PathBuf, String, Vec<u8>);
 
 impl Site {
     /// `before` is the site as it was before the mount, which `found` these files.
-    pub fn follow_stray(mut self, before: &Self, mut daemon: Daemon, found: &Files) -> Verdict {
+    pub fn follow_stray(self, before: &Self, daemon: Daemon, found: &Files) -> Verdict {
+        // The days that pass here must not age what the true history keeps.
+        simulated::aside(|| self.live_astray(before, daemon, found))
+    }
+
+    fn live_astray(mut self, before: &Self, mut daemon: Daemon, found: &Files) -> Verdict {
         let keepsakes = before.keepsakes(&daemon, found);
         let rolled_back = self.ledger.position(found) < self.ledger.durable();
         self.note(if rolled_back { "a rolled back pool is followed" } else { "a doubtful mount is followed" }, "");
@@ -50,7 +55,8 @@ impl Site {
             let _ = files::read(daemon.fs(), &now)?;
         }
         // A pool that still has every file was free to move their bytes.
-        if files::read(daemon.fs(), self.ledger.durable_files())?.is_ok() {
+        let owed = if rolled_back { self.ledger.durable_files() } else { found };
+        if files::read(daemon.fs(), owed)?.is_ok() {
             return Ok(());
         }
         self.check_kept(&keepsakes)

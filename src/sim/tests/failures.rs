@@ -231,7 +231,7 @@ fn a_commit_that_reached_only_a_lost_mirror_does_not_come_back_with_it() {
 
         let rig = Rig::mount(Machine::boot(world), rig.options.clone(), possible);
         rig.machine.world().put_back(slot, &mirror);
-        rig.volume.pool().rejoin(false, &|member, label| rig.fs().store().lacks_writes_of(member, label)).unwrap();
+        rig.volume.pool().rejoin(false, &|member, label| rig.fs().store().vet(member, label)).unwrap();
         rig.machine.world().pull(&other);
         rig.volume.pool().probe();
         while rig.fs().store().tend_mirrors().unwrap() {}
