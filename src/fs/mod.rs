@@ -59,7 +59,7 @@ pub struct Usage {
 impl Fs {
     /// In a new pool, makes the root directory for the current user.
     pub fn open(store: Arc<Store>) -> Result<Self> {
-        let orphans = orphans::Orphans::load(&store.view()?)?;
+        let orphans = orphans::Orphans::load(&store.view()?);
         let fs = Self { store, orphans, streams: streams::Streams::default() };
         let is_new = Counters::load(&fs.store.view()?)?.is_new();
         if is_new {
@@ -69,6 +69,9 @@ impl Fs {
     }
 
     fn make_root(&self) -> Result<()> {
+        if let Some(doubt) = &self.store.opening().doubt {
+            return Err(doubt.to_error());
+        }
         if self.store.pool().read_only() {
             return Err(Error::new(libc::EROFS, "the pool holds no files yet; mount it read-write once"));
         }

@@ -61,8 +61,10 @@ pub(super) fn trim(txn: &mut Txn, inode: &mut Inode, limit: usize) -> Result<usi
 }
 
 impl Orphans {
-    pub fn load(view: &View) -> Result<Self> {
-        Ok(Self { holds: Mutex::default(), first_due: first_from(view, 0)?.into(), reaping: Mutex::default() })
+    /// If the records cannot be read, the reaper reports that. It must not keep the files from being mounted.
+    pub fn load(view: &View) -> Self {
+        let first_due = first_from(view, 0).unwrap_or(0);
+        Self { holds: Mutex::default(), first_due: first_due.into(), reaping: Mutex::default() }
     }
 
     pub fn enter(&self, txn: &mut Txn, inode: &Inode) {

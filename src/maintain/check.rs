@@ -8,7 +8,7 @@ use super::report::ScrubTotals;
 use super::work::Work;
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
-use crate::segment::{Rebuilt, Segment, SegmentId, Verdict};
+use crate::segment::{Rebuilt, Segment, SegmentId, ShardName, Verdict};
 use crate::text::show;
 
 /// What became of the shards that were written over damaged ones, by node.
@@ -58,6 +58,9 @@ impl Volume {
             mended.lost.extend(segments.rebuild(&segment, &absent)?.lost);
         }
 
+        let is_sound = |node: &usize| !damaged.contains(node) && !absent.contains(node);
+        self.flush_suspects(&segment, (0..segment.shards.len()).filter(is_sound))?;
+
         let lost = mended.lost_ranges();
         let rewritten = self.rewrite_shards(&segment, &mended)?;
         let (healed, mut failed) = (rewritten.healed, rewritten.failed);
@@ -88,6 +91,18 @@ impl Volume {
         self.board.lock().unlisted_damage |= !lost.is_empty();
         txn.set_damage(id, &lost)?;
         txn.commit()
+    }
+
+    /// A suspect shard that reads whole may be one that a killed daemon had written and not yet flushed.
+    fn flush_suspects(&self, segment: &Segment, nodes: impl Iterator<Item = usize>) -> Result<()> {
+        let (segments, suspects) = (self.store.segments(), self.store.segments().suspects().of(segment.id));
+        for node in nodes.filter(|&node| suspects.contains(&segment.shards[node].disk)) {
+            if let Some(member) = self.pool().member(segment.shards[node].disk) {
+                let name = ShardName { segment: segment.id, node };
+                segments.flush_shard(&member, name).wait().map_err(|error| member.blame(error))?;
+            }
+        }
+        Ok(())
     }
 
     /// Writes mended shards over the damaged ones.

@@ -183,9 +183,10 @@ impl Volume {
         })?;
         self.rebuild(segment, &lost, &mut whole)?;
         has_read();
-        // A disk that is only away may bring back what could not be rebuilt, so the row keeps naming it.
+        // A disk may come back, or a sector read another time, with what could not be rebuilt. So the row
+        // keeps naming that disk.
         let label = self.pool().label();
-        let awaited = |node: &usize| absent.contains(node) && label.entry(segment.shards[*node].disk).is_some();
+        let awaited = |node: &usize| label.entry(segment.shards[*node].disk).is_some();
         whole.images.retain(|node, image| image.whole || !awaited(node));
 
         let writes: Vec<_> = whole

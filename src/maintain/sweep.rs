@@ -126,8 +126,8 @@ impl Volume {
         }
         work.sweeps.note_new_shards();
         due.retain(|standing| is_due(&work.sweeps, standing));
-        // The segment that the journal brought back may have shards from before the crash, which
-        // can be told from its own only once it is sealed.
+        // If the segment that the journal brought back has kept its id, it may have shards from before
+        // the crash, which can be told from its own only once it is sealed.
         if mends && !work.sweeps.started && !self.store.room().tight {
             self.store.checkpoint()?;
         }
@@ -244,6 +244,7 @@ impl Volume {
             let mended = self.reconcile(&txn, row, listing, &mut strays)?;
             if mended != *row {
                 txn.put_segment(&mended);
+                work.suspects.put(&mut txn, row.id, self.store.segments().suspects().of(row.id));
                 // The survey comes before the sweep's next step, and so before the disk counts again.
                 work.outdate_survey();
                 work.repairs.clear();

@@ -137,11 +137,7 @@ impl Volume {
         }
         self.store.mirrors().trim();
         self.pool().release_reserves(self.stray_reserves.swap(false, Relaxed));
-        // A label that full disks refuse would hold up the deletions too.
-        if !self.store.room().tight {
-            self.store.record_rest(|| self.status().health == Health::Healthy)?;
-        }
-        Ok(())
+        self.store.record_rest(|| self.status().health == Health::Healthy)
     }
 
     /// Stops the background work, commits, and lets go of the disks. An error means that changes

@@ -95,13 +95,18 @@ impl View<'_> {
 }
 
 impl Txn<'_> {
-    fn insert_extent(&mut self, ino: Ino, extent: Extent) {
+    /// Leaves the back reference and the segment's count to the caller.
+    pub(super) fn put_extent_record(&mut self, ino: Ino, extent: Extent) {
         let mut value = [0; 16];
         let mut out = &mut value[..];
         out.put_u64(extent.span.segment.0);
         out.put_u32(extent.span.offset);
         out.put_u32(extent.span.len);
         self.put(extent_key(ino, extent.end()), &value);
+    }
+
+    fn insert_extent(&mut self, ino: Ino, extent: Extent) {
+        self.put_extent_record(ino, extent);
         self.put(backref_key(extent.span.segment, ino, extent.end()), &[]);
         self.refer(extent.span, Event::Added((ino, extent.end())));
     }

@@ -19,6 +19,7 @@ mod pending;
 mod plan;
 mod recount;
 mod references;
+mod resume;
 mod table;
 mod tree;
 mod usage;
@@ -117,9 +118,6 @@ impl Store {
         }
         // Segment ids follow from the epoch, which the mounting has just raised.
         let segments = Segments::new(pool.clone());
-        if let Some((segment, bytes)) = &replay.open_segment {
-            segments.resume(*segment, bytes);
-        }
         let gauges = Gauges {
             totals: Totals::default(),
             backlog: replay.layer.weight(),
@@ -148,6 +146,9 @@ impl Store {
         };
         let totals = store.view()?.stored_totals()?;
         store.gauges.lock().totals = totals;
+        if let Some((segment, bytes)) = &replay.open_segment {
+            store.resume(*segment, bytes)?;
+        }
         Ok(store)
     }
 

@@ -131,9 +131,15 @@ impl Tree {
         self.snapshot()?.get(&Key::new(Tag::JournalId))?.map_or(Ok(0), |id| Ok((&id[..]).try_get_u64()?))
     }
 
+    /// The chain of the commit that the last checkpoint came after. The first release did not record it.
+    pub fn follows(&self) -> Result<Option<u64>> {
+        let record = self.snapshot()?.get(&Key::new(Tag::JournalId))?;
+        Ok(record.and_then(|record| record.get(8..)?.try_get_u64().ok()))
+    }
+
     /// Changes the tree, in memory until it is published.
     pub fn apply<'a>(&self, changes: impl Iterator<Item = (&'a Key, Option<&'a Value>)>) -> Result<()> {
-        let journal = fastrand::u64(1..);
+        let (journal, follows) = (fastrand::u64(1..), self.mirrors.position().chain);
         let write = |database: &Database| -> Result<(), redb::Error> {
             let mut txn = database.begin_write()?;
             txn.set_quick_repair(true);
@@ -144,7 +150,8 @@ impl Tree {
                     None => table.remove(&key[..])?,
                 };
             }
-            table.insert(&Key::new(Tag::JournalId)[..], &journal.to_be_bytes()[..])?;
+            table
+                .insert(&Key::new(Tag::JournalId)[..], [journal.to_be_bytes(), follows.to_be_bytes()].as_flattened())?;
             drop(table);
             Ok(txn.commit()?)
         };

@@ -179,14 +179,15 @@ impl Pool {
         }
         let member = Member::new(label.pool, id, found, &self.present());
         let parted = theirs.is_some_and(|theirs| !label.descends_from(theirs));
-        // Every read is verified, so a pool that writes nothing can use any disk.
-        let returner = match (self.read_only(), parted) {
-            (true, _) => Ok(Returner::Fits),
-            (false, true) => Ok(Returner::HoldsOtherWrites),
-            (false, false) => vet(&member, theirs),
-        };
+        let returner = if parted { Ok(Returner::HoldsOtherWrites) } else { vet(&member, theirs) };
         match returner {
             Err(error) => keep_out(Admission::NotYet, &error.to_string()),
+            // Every read is verified, so a pool that writes nothing can use any disk.
+            Ok(Returner::HoldsOtherWrites) if self.read_only() => {
+                self.warn(format!("{} holds writes that this mount does not show; mount again", show(found.path())));
+                self.seat(member);
+                Admission::Seated
+            }
             Ok(Returner::HoldsOtherWrites) => {
                 log::warn!("{}: {OTHER_HISTORY}", show(found.path()));
                 keep_out(Admission::Refused, OTHER_HISTORY)

@@ -121,6 +121,15 @@ impl Segments {
         self.log.state.lock().open = Some(Open { len: bytes.len(), journaled: bytes.len(), ..open });
     }
 
+    /// Gives the open segment the next id, under which the journal has none of it.
+    pub fn renumber_open(&self) -> SegmentId {
+        let mut state = self.log.state.lock();
+        let id = state.next;
+        state.next = id.next();
+        state.open = state.open.take().map(|open| Open { id, journaled: 0, ..open });
+        id
+    }
+
     /// Copies `data` in and says where it went; never waits. With `align` it starts on a block, so
     /// that reading one block of a file reads one block of a disk.
     pub fn append(&self, mut data: &[u8], align: bool) -> SmallVec<[Span; 2]> {

@@ -142,6 +142,17 @@ impl Segments {
         })
     }
 
+    /// Makes a shard file that is there durable, with its name and that of its shelf.
+    pub fn flush_shard(&self, member: &Member, name: ShardName) -> Pending<()> {
+        let file = name.file(member);
+        member.write(Lane::Bulk, move |disk| {
+            let shelf = disk::parent(&file);
+            disk.sync(&file)?;
+            disk.sync_dir(shelf)?;
+            disk.sync_dir(disk::parent(shelf))
+        })
+    }
+
     /// Deletes shard files. A durable commit must show that nothing needs them; what fails, or what
     /// a power cut brings back, is left for the next sweep.
     pub fn delete_shards(&self, mut shards: Vec<(DiskId, ShardName)>) {

@@ -151,3 +151,23 @@ fn the_only_mirror_at_hand_takes_no_writes_if_it_lacks_a_page() {
     rig.await_whole();
     rig.verify_without(&[late]);
 }
+
+#[test]
+fn a_mirror_whose_pages_are_gone_or_old_does_not_count() {
+    for harm in ["rm $pages", "truncate -s 0 $pages", "cp old-pages $pages"] {
+        let mut rig = Rig::on_directories(3, &[]);
+        rig.store("old", 1);
+        rig.remount(&[]);
+        let [flawed, sound] = rig.mirrors()[..] else { panic!("2+1 has two mirrors") };
+        let pages = rig.file_named(flawed, "pages");
+        fs::copy(&pages, rig.root.join("old-pages")).unwrap();
+        rig.store("new", 1);
+        rig.unmount();
+        rig.sh(&format!("pages={}; {harm}", pages.display())).ok();
+
+        assert_eq!(verdict(&rig.sh("pbfs status --disks d1..d3 --json").exits(UNHEALTHY).json()), ("degraded", 0));
+        rig.mount(&[]);
+        rig.await_whole();
+        rig.verify_without(&[sound]);
+    }
+}

@@ -2,10 +2,13 @@
 //! journals and labels. None of them may roll the pool back or cost it a byte.
 
 use std::fs;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use crate::common::Pool;
 use crate::rig::{Rig, UNHEALTHY, count, files, write_durably};
+
+const BLOCK: usize = 4096;
 
 impl Rig {
     /// `cp -a d3 d3.image`.
@@ -15,6 +18,11 @@ impl Rig {
 
     pub fn restore_image(&self, number: usize) {
         self.sh(&format!("rm -rf d{number}; mv d{number}.image d{number}")).ok();
+    }
+
+    fn crash(&mut self) {
+        self.kill();
+        self.sh("umount -l mnt").ok();
     }
 
     pub fn file_named(&self, number: usize, leaf: &str) -> PathBuf {
@@ -93,8 +101,7 @@ fn a_mirror_from_an_old_image_does_not_roll_the_pool_back_while_the_other_is_lat
         }
         rig.store("new", 2);
         if ends_in_crash {
-            rig.kill();
-            rig.sh("umount -l mnt").ok();
+            rig.crash();
         } else {
             rig.unmount();
         }
@@ -111,19 +118,28 @@ fn a_mirror_from_an_old_image_does_not_roll_the_pool_back_while_the_other_is_lat
 
 #[test]
 fn a_damaged_journal_record_is_not_taken_for_the_end_of_the_journal() {
-    for damages_the_last in [false, true] {
+    type Harm = fn(journal: &mut Vec<u8>, last_record: Range<usize>);
+    let harms: [Harm; 5] = [
+        |journal, _| journal[21] ^= 1,
+        |journal, last| journal[last.start + 21] ^= 1,
+        |journal, last| journal[last.end - BLOCK..last.end].fill(0),
+        |journal, last| journal[last.start..].fill(0),
+        |journal, last| journal.truncate(last.start),
+    ];
+    for harm in harms {
         let mut rig = Rig::on_directories(3, &[]);
+        rig.remount(&[]);
         ["a", "b", "c"].into_iter().for_each(|name| rig.store(name, 1));
         let [flawed, late] = rig.mirrors()[..] else { panic!("2+1 has two mirrors") };
-        rig.kill();
-        rig.sh("umount -l mnt").ok();
+        rig.crash();
         let journal = rig.file_named(flawed, "journal");
-        let bytes = fs::read(&journal).unwrap();
-        let starts: Vec<_> =
-            (0..bytes.len()).step_by(4096).filter(|&at| bytes[at..].starts_with(b"pbfsjrnl")).collect();
-        let stamp = |&at: &usize| &bytes[at + 12..at + 20];
-        let record = if damages_the_last { starts.into_iter().max_by_key(stamp).unwrap() } else { 0 };
-        flip_bit(&journal, record + 21);
+        let mut bytes = fs::read(&journal).unwrap();
+        let blocks_with =
+            |magic| (0..bytes.len()).step_by(BLOCK).filter(|&at| bytes[at..].starts_with(magic)).collect();
+        let (starts, ends): (Vec<_>, Vec<_>) = (blocks_with(b"pbfsjrnl"), blocks_with(b"pbfsjend"));
+        let start = starts.into_iter().max_by_key(|&at| &bytes[at + 12..at + 20]).unwrap();
+        harm(&mut bytes, start..ends.into_iter().find(|&end| end > start).unwrap());
+        fs::write(&journal, bytes).unwrap();
         rig.pull(late);
         rig.assert_doubts("the journal on");
 
@@ -132,6 +148,68 @@ fn a_damaged_journal_record_is_not_taken_for_the_end_of_the_journal() {
         rig.await_whole();
         rig.verify_without(&[late]);
     }
+}
+
+#[test]
+fn full_disks_still_record_how_far_the_pool_has_got() {
+    let mut rig = Rig::with_devices(&[32; 3]);
+    rig.mount(&["--shard-size", "256K"]);
+    rig.store("old", 1);
+    let [restored, late] = rig.mirrors()[..] else { panic!("2+1 has two mirrors") };
+    let home = rig.file_named(restored, "journal").parent().unwrap().display().to_string();
+    rig.sh(&format!("mkdir image; cp -a {home}/journal {home}/pages {home}/root.? image")).ok();
+    rig.store("new", 1);
+    let fillers: Vec<_> = (1..=3).map(|number| rig.disk(number).join("lost+found/filler")).collect();
+    for filler in &fillers {
+        rig.sh(&format!("! cat /dev/zero > {0}; truncate -s -1M {0}", filler.display())).ok();
+    }
+    rig.wait_for_disk(1, "full");
+    rig.unmount();
+
+    fillers.iter().for_each(|filler| fs::remove_file(filler).unwrap());
+    rig.sh(&format!("cp image/* {home}")).ok();
+    rig.device(late).unmount();
+    rig.mount(&[]).says("older than the pool's last commit");
+}
+
+/// The one rollback that shows no sign: a live image, a crash, and the other mirror late.
+#[test]
+fn after_a_rollback_that_cannot_be_noticed_the_late_mirror_still_saves_everything() {
+    let mut rig = Rig::on_directories(3, &[]);
+    write_durably(&rig.mnt.join("in-the-journal"), b"the segment is still open").unwrap();
+    let [restored, late] = rig.mirrors()[..] else { panic!("2+1 has two mirrors") };
+    let home = rig.file_named(restored, "journal").parent().unwrap().display().to_string();
+    rig.sh(&format!("mkdir image; cp -a {home}/journal {home}/pages {home}/root.? image")).ok();
+    ["a", "b", "c"].into_iter().for_each(|name| rig.store(name, 1));
+    rig.sh("cp -a mnt expected").ok();
+    rig.crash();
+    rig.sh(&format!("cp image/* {home}")).ok();
+    rig.pull(late);
+
+    rig.mount(&[]);
+    rig.pbfs(&["scrub", "mnt"]);
+    rig.remount(&[]);
+    rig.restore(late);
+    rig.wait_for("the disk is turned away", |status| status["disks"].to_string().contains("left alone"));
+    rig.unmount();
+    rig.sh(&format!("pbfs extract --disks d{late} d{} --to out", 6 - restored - late)).exits(1);
+    rig.sh("diff -r --no-dereference expected out").ok();
+}
+
+#[test]
+fn a_read_only_mount_says_when_a_late_disk_has_later_writes() {
+    let mut rig = Rig::on_directories(3, &[]);
+    rig.store("old", 1);
+    rig.unmount();
+    [1, 2].into_iter().for_each(|number| rig.take_image(number));
+    rig.mount(&[]);
+    rig.store("new", 1);
+    rig.unmount();
+    [1, 2].into_iter().for_each(|number| rig.restore_image(number));
+    rig.pull(3);
+    rig.mount(&["-o", "ro"]);
+    rig.restore(3);
+    rig.wait_for("the warning", |status| status["warnings"].to_string().contains("that this mount does not show"));
 }
 
 #[test]

@@ -90,6 +90,21 @@ fn a_bad_sector_met_in_a_rebuild_loses_only_its_part_of_the_stripe() {
 }
 
 #[test]
+fn a_disk_is_not_wiped_while_it_has_the_only_copy_of_a_sector_that_cannot_be_read() {
+    let mut worn = Worn::mounted(&["--shard-size", "1M"]);
+    let data = worn.lose_redundancy_and_block(100);
+    worn.rig.remove(2);
+    worn.rig.mount(&[]);
+    let (old, new) = (worn.rig.disk(Worn::DISK).to_str().unwrap(), worn.rig.root.join("new"));
+    worn.rig.pbfs(&["replace", "mnt", old, new.to_str().unwrap()]).exits(1).says("keep it attached");
+
+    worn.medium.faults().bad_sectors.clear();
+    worn.rig.pbfs(&["scrub", "mnt"]);
+    worn.rig.wait_for("the damage has healed", |status| status["damaged"].as_array().unwrap().is_empty());
+    assert_eq!(worn.lost_blocks(&data), 0);
+}
+
+#[test]
 fn a_bad_sector_under_the_checksums_loses_nothing() {
     let mut worn = Worn::mounted(&["--shard-size", "1M"]);
     let data = worn.lose_redundancy_and_block(0);

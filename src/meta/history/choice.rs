@@ -45,6 +45,8 @@ struct State {
     root_from: Option<DiskId>,
     journal: Journal,
     position: Position,
+    /// The chain of the commit that its checkpoint came after, if that is known.
+    follows: Option<u64>,
 }
 
 impl State {
@@ -53,16 +55,24 @@ impl State {
     fn of(label: &Label, disks: &[&Evidence]) -> Option<Self> {
         let roots = disks.iter().filter_map(|disk| {
             let root = disk.root.as_ref()?;
-            Some((disk.id, root.number, *root.journal_id.as_ref().ok()?))
+            Some((disk.id, root, *root.journal_id.as_ref().ok()?))
         });
-        let (id, number, journal_id) = roots.rev().max_by_key(|&(_, number, _)| number)?;
+        let (id, root, journal_id) = roots.rev().max_by_key(|(_, root, _)| root.number)?;
         let files: Vec<_> = disks.iter().map(|disk| &disk.journal).collect();
         let journal = Journal::load(mirror::seed(label), journal_id, &files);
-        Some(Self { root_from: Some(id), position: journal.position(number), journal })
+        Some(Self { root_from: Some(id), position: journal.position(root.number), journal, follows: root.follows })
     }
 
     fn empty(label: &Label) -> Self {
         Self { journal: Journal::new(mirror::seed(label), 0), ..Self::default() }
+    }
+
+    /// Whether a single commit on top of `base` could have got this far. A checkpoint can fold in any
+    /// number of commits, so its number alone does not tell.
+    fn is_within_one_commit_of(&self, base: Position) -> bool {
+        let has_later_checkpoint = self.position.root > base.root && !base.includes(self.position);
+        let skips_commits = has_later_checkpoint && self.follows.is_some_and(|chain| chain != base.chain);
+        self.position.is_within_one_commit_of(base) && !skips_commits
     }
 
     /// The epoch in which it was committed.
@@ -99,6 +109,21 @@ impl<'a> Witness<'a> {
         label.mirrors.contains(&self.disk.id) && self.disk.label.as_ref().is_some_and(is_old)
     }
 
+    /// Where the next mounting began, if that was just before this disk's last commit, and nothing speaks
+    /// against that commit never having been acknowledged.
+    fn start_before_last_commit(&self, label: &Label) -> Option<Position> {
+        let own = self.own.as_ref()?;
+        let next = label.history.starts_after(own.epoch()).next()?;
+        let is_one_ahead = !next.position.includes(own.position) && own.is_within_one_commit_of(next.position);
+        (is_one_ahead && !next.forced && !self.has_a_twin(label)).then_some(next.position)
+    }
+
+    /// Whether its copy is further past `position` than a commit that was never acknowledged explains.
+    fn is_beyond(&self, label: &Label, position: Position) -> bool {
+        let is_explained = self.start_before_last_commit(label).is_some_and(|start| position.includes(start));
+        !is_explained && self.own.as_ref().is_some_and(|own| !own.is_within_one_commit_of(position))
+    }
+
     /// Whether it shows commits that a later mounting of this history went on without.
     fn was_left_behind(&self, label: &Label) -> bool {
         let any_start_lacks = |epoch: u64, commit: Position| {
@@ -106,12 +131,7 @@ impl<'a> Witness<'a> {
         };
         let by_its_label = self.disk.label.as_ref().is_some_and(|own| any_start_lacks(own.epoch, own.history.floor));
         let by_its_copy = self.own.as_ref().is_some_and(|own| {
-            let Some(next) = label.history.starts_after(own.epoch()).next() else { return false };
-            let last_commit_was_unacknowledged = !next.forced
-                && !self.has_a_twin(label)
-                && !next.position.includes(own.position)
-                && own.position.is_within_one_commit_of(next.position);
-            any_start_lacks(own.epoch(), if last_commit_was_unacknowledged { next.position } else { own.position })
+            any_start_lacks(own.epoch(), self.start_before_last_commit(label).unwrap_or(own.position))
         });
         by_its_label || by_its_copy
     }
@@ -120,7 +140,7 @@ impl<'a> Witness<'a> {
 /// Whether a disk shows writes that a running pool with this label, at this position, lacks.
 pub fn is_ahead_of_running(label: &Label, position: Position, disk: &Evidence) -> bool {
     let witness = Witness::new(label, disk);
-    let is_further_on = witness.position().is_some_and(|own| !own.is_within_one_commit_of(position));
+    let is_further_on = witness.is_beyond(label, position);
     let is_ahead = witness.was_left_behind(label) || witness.last_written() > label.epoch || is_further_on;
     is_ahead && Safeguard::DoubtHistory.is_on()
 }
@@ -163,7 +183,7 @@ pub fn choose(disks: &[Evidence], mode: Mode) -> Choice {
     };
     let rests_here =
         |own: &Label| own.epoch == label.epoch && own.history.at_rest && own.history.floor == state.position;
-    let ends_broken = |witness: &Witness<'_>| state.journal.ending(&witness.disk.journal) == Ending::BrokenRecord;
+    let ends_broken = |witness: &Witness<'_>| case.ending(&state, witness) == Ending::BrokenRecord;
     Choice {
         drops_broken_record: doubt.is_none() && case.listed().any(ends_broken),
         verdict,
@@ -229,7 +249,7 @@ impl<'a> Case<'a> {
             (_, None) => false,
             (None, Some(_)) => true,
             (Some(vouched), Some(own)) if self.is_listed(witness) => !vouched.includes(own),
-            (Some(vouched), Some(own)) => !own.is_within_one_commit_of(vouched) && Safeguard::DoubtHistory.is_on(),
+            (Some(vouched), Some(_)) => witness.is_beyond(self.label, vouched) && Safeguard::DoubtHistory.is_on(),
         };
         let others = self.witnesses.iter().filter(|witness| !self.is_vouched(witness)).filter(adds_to_them);
         self.vouched().chain(others).map(|witness| witness.disk).collect()
@@ -321,7 +341,7 @@ impl<'a> Case<'a> {
                 "the metadata on {} may be out of date, since the label beside it is old or damaged",
                 names(self.listed())
             ),
-            Some(vouched) if !state.position.is_within_one_commit_of(vouched.position) => {
+            Some(vouched) if !state.is_within_one_commit_of(vouched.position) => {
                 let is_further =
                     |witness: &&Witness<'_>| witness.position().is_some_and(|own| !vouched.position.includes(own));
                 format!(
@@ -335,16 +355,17 @@ impl<'a> Case<'a> {
         Some(self.obstacle(ObstacleKind::StaleMirror, reason))
     }
 
-    /// What the journals of the vouched mirrors show beyond the chosen one.
-    fn endings(&self, state: &State) -> impl Iterator<Item = Ending> {
-        self.vouched().map(|witness| state.journal.ending(&witness.disk.journal))
+    /// What a disk's journal shows beyond the chosen one.
+    fn ending(&self, state: &State, witness: &Witness<'_>) -> Ending {
+        let last_mount_was_by_first_release = self.label.history.starts.is_empty();
+        state.journal.ending(&witness.disk.journal, !last_mount_was_by_first_release)
     }
 
     /// An acknowledged record is on every mirror. So one mirror that ends cleanly shows that no more was
     /// acknowledged, and the same last record being wrong on two of them is a power cut rather than damage.
     fn short_journal(&self, state: &State) -> Option<Obstacle> {
-        let count = |wanted: Ending| self.endings(state).filter(|&ending| ending == wanted).count();
-        let goes_on = |witness: &&Witness<'_>| state.journal.ending(&witness.disk.journal) == Ending::LaterRecords;
+        let count = |wanted: Ending| self.vouched().filter(|witness| self.ending(state, witness) == wanted).count();
+        let goes_on = |witness: &&Witness<'_>| self.ending(state, witness) == Ending::LaterRecords;
         let reason = if self.listed().any(|witness| goes_on(&witness)) {
             format!(
                 "the journal on {} is damaged, and the commits after that are missing",

@@ -34,6 +34,8 @@ pub struct RootSeen {
     pub number: u64,
     /// Which journal follows on from it, or why its tree cannot be read.
     pub journal_id: Result<u64>,
+    /// The chain of the commit that its checkpoint came after, if that is known.
+    pub follows: Option<u64>,
 }
 
 /// The metadata as of one root.
@@ -132,9 +134,9 @@ impl<'a> Reader<'a> {
             self.opened.len() - 1
         });
         self.roots.insert(member.id(), index);
-        let journal_id =
-            self.opened[index].metadata.as_ref().map_err(Error::clone).and_then(|(_, tree)| tree.journal_id());
-        Ok((Some(RootSeen { number: root.number, journal_id }), journal))
+        let tree = self.opened[index].metadata.as_ref().map(|(_, tree)| tree).map_err(Error::clone);
+        let follows = tree.clone().and_then(Tree::follows).ok().flatten();
+        Ok((Some(RootSeen { number: root.number, journal_id: tree.and_then(Tree::journal_id), follows }), journal))
     }
 
     pub fn root_of(&self, id: DiskId) -> Option<Arc<Root>> {

@@ -71,10 +71,12 @@ pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
     if choice.drops_broken_record {
         log::warn!("the last record of the journal is incomplete, as after a power cut, and is left out");
     }
-    let trusted = choice.recent.iter().filter_map(|&id| Some((id, reader.root_of(id)?))).collect();
+    let mut trusted: BTreeMap<_, _> = choice.recent.iter().filter_map(|&id| Some((id, reader.root_of(id)?))).collect();
     let (mirrors, tree) = reader.into_metadata(choice.root_from)?;
     let records = choice.journal.records().iter().map(|record| record.body().to_vec()).collect();
-    mirrors.adopt(choice.journal, &choice.current);
+    let flawed = mirrors.fail_spot_check(&Vec::from_iter(trusted.keys().filter_map(|&id| pool.member(id))))?;
+    trusted.retain(|id, _| !flawed.contains(id));
+    mirrors.adopt(choice.journal, &Vec::from_iter(choice.current.into_iter().filter(|id| !flawed.contains(id))));
     Ok(Chosen {
         mirrors,
         tree,
@@ -114,7 +116,7 @@ impl Store {
             return Ok(Returner::HoldsOtherWrites);
         }
         // A current label would vouch for the stale copy.
-        if choice::is_stale_mirror(&ours, position, &disk) {
+        if !self.pool.read_only() && choice::is_stale_mirror(&ours, position, &disk) {
             self.mirrors.catch_up(member)?;
         }
         Ok(Returner::Fits)

@@ -58,7 +58,9 @@ impl Play {
         };
         let disks = ids.iter().map(disk).collect();
         let mut play = Self { label, disks, root: 0, journal: Journal::default(), stamps: 0, images: Vec::new() };
-        play.mirrors().for_each(|mirror| mirror.journal.bytes = vec![0; STEP]);
+        let mut fresh = play.journal.end_block(0);
+        fresh.resize(STEP, 0);
+        play.mirrors().for_each(|mirror| mirror.journal.bytes = fresh.clone());
         play.checkpoint();
         play.mount(false);
         play
@@ -108,10 +110,10 @@ impl Play {
     }
 
     fn checkpoint(&mut self) {
-        let id = fastrand::u64(1..);
+        let (id, follows) = (fastrand::u64(1..), Some(self.position().chain));
         self.root = (self.root + 1).max(self.label.epoch << 32);
         self.journal = Journal::new(mirror::seed(&self.label), id);
-        let root = RootSeen { number: self.root, journal_id: Ok(id) };
+        let root = RootSeen { number: self.root, journal_id: Ok(id), follows };
         self.mirrors().for_each(|mirror| mirror.root = Some(root.clone()));
     }
 
@@ -119,8 +121,9 @@ impl Play {
         self.stamps += 1;
         let body = vec![fastrand::u8(1..); fastrand::usize(..3) * BLOCK + 100];
         let record = self.journal.next_record(self.label.epoch << 32 | self.stamps, &body);
+        let blocks = [&record.padded[..], &self.journal.end_block(self.journal.records().len() + 1)].concat();
         self.mirrors()
-            .for_each(|mirror| mirror.journal.bytes[record.offset..record.end()].copy_from_slice(&record.padded));
+            .for_each(|mirror| mirror.journal.bytes[record.offset..][..blocks.len()].copy_from_slice(&blocks));
         self.journal.push(record);
     }
 
@@ -296,19 +299,61 @@ fn a_label_that_is_older_than_the_metadata_or_the_shards_allows_no_writing_until
 }
 
 #[test]
-fn the_only_journal_at_hand_is_not_trusted_if_it_is_cut_off_or_unreadable_at_its_end() {
-    let mut play = Play::new(2, 1);
-    (0..3).for_each(|_| play.commit());
-    let end = play.journal.len();
-    let harms: [&dyn Fn(&mut JournalFile); 4] =
-        [&|file| file.bytes.truncate(BLOCK), &|file| file.bytes.clear(), &|file| file.unreadable.push(end), &|file| {
-            file.bytes[..BLOCK].fill(0)
-        }];
-    for harm in harms {
-        let mut disks = play.disks.clone();
-        harm(&mut disks[0].journal);
-        assert_eq!(choose(&disks, Mode::ReadWrite).verdict, Verdict::Open);
-        disks.remove(1);
-        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
+fn a_checkpoint_that_folds_in_several_commits_is_not_taken_for_one() {
+    for (commits, expected) in [(0, None), (1, Some(ObstacleKind::Diverged))] {
+        let mut pool = Play::new(2, 1);
+        let mut late = pool.clone();
+        (0..commits).for_each(|_| late.commit());
+        late.checkpoint();
+        pool.label.mirrors.truncate(1);
+        pool.mount(false);
+        pool.commit();
+        let disks = [pool.disks[0].clone(), late.disks[1].clone(), pool.disks[2].clone()];
+        let choice = choose(&disks, Mode::ReadWrite);
+        assert_eq!(obstacle(&choice), expected);
+        assert!(expected.is_some() || choice.position == pool.position());
     }
+}
+
+#[test]
+fn the_only_journal_at_hand_is_not_trusted_if_any_run_of_it_is_gone() {
+    for_many_seeds(|| {
+        let mut play = Play::random();
+        play.commit();
+        let blocks = play.journal.len() / BLOCK;
+        let first = fastrand::usize(..blocks);
+        let run = first * BLOCK..fastrand::usize(first + 1..=STEP / BLOCK).min(blocks + fastrand::usize(..3)) * BLOCK;
+        let mut disks = play.disks.clone();
+        let file = &mut disks[0].journal;
+        match fastrand::u32(..3) {
+            0 => file.bytes.truncate(run.start),
+            1 => file.bytes[run].fill(0),
+            _ => {
+                file.unreadable.extend(run.clone().step_by(BLOCK));
+                file.bytes[run].fill(0);
+            }
+        }
+        assert_eq!(choose(&disks, Mode::ReadWrite).verdict, Verdict::Open);
+
+        disks[1..].iter_mut().for_each(|disk| disk.journal = JournalFile::default());
+        let choice = choose(&disks, Mode::ReadWrite);
+        // With the first block left, an empty journal cannot be told from the one before the last checkpoint.
+        let is_undetectable = first > 0 && choice.position.records == 0 && disks[0].journal.bytes.len() == STEP;
+        assert!(choice.doubt.is_some() || is_undetectable, "{:?} of {:?}", choice.position, play.position());
+    });
+}
+
+#[test]
+fn a_journal_of_the_first_release_shows_a_gap_by_its_stamps() {
+    let mut play = Play::new(2, 1);
+    (0..4).for_each(|_| play.commit());
+    let mut disks = vec![play.disks[0].clone(), play.disks[2].clone()];
+    disks.iter_mut().flat_map(|disk| &mut disk.label).for_each(|label| label.history = Default::default());
+    let (records, bytes) = (play.journal.records(), &mut disks[0].journal.bytes);
+    records.iter().for_each(|record| bytes[record.end() - 8..record.end()].fill(0));
+    bytes[play.journal.len()..].fill(0);
+    assert_eq!(choose(&disks, Mode::ReadWrite).verdict, Verdict::Open);
+
+    disks[0].journal.bytes[records[1].offset..][..BLOCK].fill(0);
+    assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
 }

@@ -1,6 +1,7 @@
 //! Makes a disk's copy equal to the newest commit, writing only what it lacks and reading that back.
 //! This one step fills a new mirror, catches up a stale one and scrubs a damaged one.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
@@ -10,9 +11,9 @@ use super::findings::Gaps;
 use super::publish::write_pages;
 use super::root::{self, GROUP, GROUP_BYTES, Root};
 use super::{Mirrors, PAGES, ROOTS, Writing};
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, unless_damaged};
+use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending, unless_damaged};
 use crate::error::{Error, Result};
-use crate::pool::Member;
+use crate::pool::{DiskId, Member};
 use crate::safeguard::Safeguard;
 use crate::text::show;
 
@@ -41,8 +42,12 @@ impl Healing {
 
 /// A group as a disk has it, with zeros for what cannot be read. `None` if nothing of it can.
 fn read_group(member: &Member, group: u64) -> io::Result<Option<Bytes>> {
+    unless_damaged(start_reading_group(member, group).wait())
+}
+
+fn start_reading_group(member: &Member, group: u64) -> Pending<Bytes> {
     let name = member.file(PAGES);
-    let read = member.drive().submit(Lane::Scan, move |disk| {
+    member.drive().submit(Lane::Scan, move |disk| {
         disk.forget(&name);
         let start = group * GROUP_BYTES;
         let stored = disk.len(&name)?.saturating_sub(start).min(GROUP_BYTES) as usize;
@@ -63,8 +68,7 @@ fn read_group(member: &Member, group: u64) -> io::Result<Option<Bytes>> {
             page[read.unwrap_or(0)..].fill(0);
         }
         if heard { Ok(Bytes::from_owner(bytes)) } else { Err(io::Error::from_raw_os_error(libc::EIO)) }
-    });
-    unless_damaged(read.wait())
+    })
 }
 
 /// The page at this offset of the file, unless the file ends before it.
@@ -170,7 +174,8 @@ impl Mirrors {
         let mut sources = self.unread_sources();
         for mut healing in std::mem::take(healings) {
             if healing.lacks(&root, group) {
-                let lacking = self.find_lacking(&healing.member, &root, group, &mut sources)?;
+                let own = read_group(&healing.member, group)?;
+                let lacking = self.find_lacking(&healing.member, own, &root, group, &mut sources)?;
                 let supplied = Self::supply(&mut healing, group, lacking.writes);
                 if survived(&healing.member, supplied)?.is_none() {
                     continue;
@@ -193,7 +198,7 @@ impl Mirrors {
     pub(super) fn has_gaps(&self, member: &Member) -> Result<bool> {
         let root = self.root();
         for group in (0..root.groups.len() as u64).filter(|&group| root.group(group) != 0) {
-            match self.find_lacking(member, &root, group, &mut self.unread_sources()) {
+            match self.find_lacking(member, read_group(member, group)?, &root, group, &mut self.unread_sources()) {
                 Ok(lacking) if lacking.gaps.is_empty() => {}
                 Err(error) if error.errno() != libc::EIO => return Err(error),
                 _ => return Ok(true),
@@ -202,8 +207,37 @@ impl Mirrors {
         Ok(false)
     }
 
-    fn find_lacking(&self, member: &Member, root: &Root, group: u64, sources: &mut [Source]) -> Result<Lacking> {
-        let own = read_group(member, group)?;
+    /// Those of `members` that lack part of the first, the middle or the last group. That is all of a small
+    /// tree, and shows a file that is gone, cut short or old. Writes nothing.
+    pub(in crate::meta) fn fail_spot_check(&self, members: &[Member]) -> Result<BTreeSet<DiskId>> {
+        let root = self.root();
+        let in_use: Vec<_> = (0..root.groups.len() as u64).filter(|&group| root.group(group) != 0).collect();
+        let sample: BTreeSet<_> =
+            [in_use.first(), in_use.get(in_use.len() / 2), in_use.last()].into_iter().flatten().collect();
+        let mut failed = BTreeSet::new();
+        for &group in sample {
+            let reads: Vec<_> = members.iter().map(|member| start_reading_group(member, group)).collect();
+            let mut sources = self.unread_sources();
+            for (member, read) in members.iter().zip(reads) {
+                match self.find_lacking(member, unless_damaged(read.wait())?, &root, group, &mut sources) {
+                    Ok(lacking) if lacking.writes.is_empty() => {}
+                    Err(error) if error.errno() != libc::EIO => return Err(error),
+                    _ => _ = failed.insert(member.id()),
+                }
+            }
+        }
+        Ok(failed)
+    }
+
+    /// `own` is the group as `member` has it.
+    fn find_lacking(
+        &self,
+        member: &Member,
+        own: Option<Bytes>,
+        root: &Root,
+        group: u64,
+        sources: &mut [Source],
+    ) -> Result<Lacking> {
         let mut lacking = Lacking::default();
         match self.table(root, group) {
             Ok(table) => {

@@ -3,6 +3,8 @@
 //!
 //! The file is reused, so a record that fails its checksum is usually just an old one. To tell that from
 //! damage, the padding of each record ends in a *mark*, made from the journal's id and the record's index.
+//! An *end block* with the same mark follows the last record until the next one takes its place. So a
+//! journal shows where it ends, and a record that is destroyed leaves a trace outside its own blocks.
 
 use std::io;
 
@@ -13,6 +15,7 @@ use crate::pool::Position;
 use crate::wire;
 
 const MAGIC: &[u8; 8] = b"pbfsjrnl";
+const END_MAGIC: &[u8; 8] = b"pbfsjend";
 /// The file is filled with zeros this far ahead. Then a flush has no allocation to record, and a
 /// full disk still takes the deletions that free it.
 pub const STEP: usize = 256 << 10;
@@ -52,11 +55,17 @@ impl JournalFile {
     }
 
     pub fn holds(&self, record: &Record) -> bool {
-        self.bytes.get(record.offset..).is_some_and(|rest| rest.starts_with(record.frame()))
+        self.has_at(record.offset, record.frame())
     }
 
-    fn has_header_at(&self, offset: usize) -> bool {
-        self.bytes.get(offset..).is_some_and(|rest| rest.starts_with(MAGIC))
+    fn has_at(&self, offset: usize, bytes: &[u8]) -> bool {
+        self.bytes.get(offset..).is_some_and(|rest| rest.starts_with(bytes))
+    }
+
+    /// The stamp of the record that begins at `offset`, unverified.
+    fn stamp_at(&self, offset: usize) -> Option<u64> {
+        let after_magic = self.bytes.get(offset..)?.strip_prefix(MAGIC)?;
+        after_magic.get(size_of::<u32>()..)?.try_get_u64().ok()
     }
 }
 
@@ -96,7 +105,7 @@ impl Record {
 pub enum Ending {
     /// No further record was ever completed on it.
     Clean,
-    /// One more record was written to its end, and is wrong: a power cut tore it, or it was damaged later.
+    /// One more record may have been written, and is wrong: a power cut tore it, or it was damaged later.
     BrokenRecord,
     /// Records follow one that is wrong or missing, which had therefore been acknowledged.
     LaterRecords,
@@ -159,12 +168,25 @@ impl Journal {
         self.records.push(record);
     }
 
+    fn mark(&self, index: u64) -> [u8; MARK] {
+        self.first_mark.wrapping_add(index).to_be_bytes()
+    }
+
+    /// The block that follows the first `count` records.
+    pub fn end_block(&self, count: usize) -> Vec<u8> {
+        [END_MAGIC, &[0; BLOCK - 2 * MARK][..], &self.mark((count as u64).wrapping_sub(1))].concat()
+    }
+
+    pub fn has_end_block(&self, file: &JournalFile) -> bool {
+        file.has_at(self.len(), &self.end_block(self.records.len()))
+    }
+
     /// A frame that all but fills its last block goes without a mark.
     fn pad(&self, mut bytes: Vec<u8>) -> Record {
         let frame_len = bytes.len();
         bytes.resize(frame_len.next_multiple_of(BLOCK), 0);
         if let Some(mark) = bytes[frame_len..].last_chunk_mut::<MARK>() {
-            *mark = self.first_mark.wrapping_add(self.records.len() as u64).to_be_bytes();
+            *mark = self.mark(self.records.len() as u64);
         }
         Record { offset: self.len(), padded: bytes.into(), frame_len }
     }
@@ -177,38 +199,51 @@ impl Journal {
         indices.filter(|(_, index)| (self.records.len() as u64..MAX_RECORDS).contains(index))
     }
 
-    pub fn ending(&self, file: &JournalFile) -> Ending {
+    /// `is_marked` is false for a journal of the first release, which has neither marks nor end blocks.
+    pub fn ending(&self, file: &JournalFile, is_marked: bool) -> Ending {
         let (end, next_index) = (self.len(), self.records.len() as u64);
         let highest_mark = self.later_marks(file).map(|(_, index)| index).max();
-        if highest_mark > Some(next_index) || self.has_unmarked_successor(file) {
+        if highest_mark > Some(next_index) || (!is_marked && self.has_newer_header_from(file, end + BLOCK)) {
             return Ending::LaterRecords;
+        }
+        let may_have_a_record = highest_mark.is_some() || file.has_at(end, MAGIC);
+        if file.unreadable.iter().any(|&bad| bad == end || (bad > end && may_have_a_record)) {
+            return Ending::Unknown;
         }
         if highest_mark.is_some() {
             return Ending::BrokenRecord;
         }
-        let cut_off = file.bytes.len() < STEP || !file.bytes.len().is_multiple_of(BLOCK);
-        let behind = self.records.last().is_some_and(|last| !file.holds(last));
-        let hidden = file.unreadable.iter().any(|&bad| bad == end || (bad > end && file.has_header_at(end)));
-        if cut_off || behind || hidden { Ending::Unknown } else { Ending::Clean }
-    }
-
-    /// Whether a newer record follows on from the wrong one at the end. The first release wrote no marks.
-    fn has_unmarked_successor(&self, file: &JournalFile) -> bool {
-        let successor_stamp = || {
-            let rest = file.bytes.get(self.len()..)?;
-            let mut after_magic = rest.strip_prefix(MAGIC)?;
-            let payload_len = wire::get_blob(&mut after_magic).ok()?.len();
-            let next = rest.get((wire::FRAME_OVERHEAD + payload_len).next_multiple_of(BLOCK)..)?;
-            whole_frame(after_magic.try_get_u64().ok()?, next).map(|(stamp, _)| stamp)
+        let is_behind = self.records.last().is_some_and(|last| !file.holds(last));
+        if is_behind || self.is_cut_off(file, is_marked) {
+            return Ending::Unknown;
+        }
+        let is_clean = match (is_marked, self.records.is_empty()) {
+            (true, false) => self.has_end_block(file),
+            // A new journal starts out with the first block of the one before.
+            (true, true) => file.has_at(0, MAGIC) || file.has_at(0, END_MAGIC),
+            (false, _) => !self.has_newer_header_from(file, end),
         };
-        self.records.last().is_some_and(|last| successor_stamp() > Some(last.stamp()))
+        if is_clean { Ending::Clean } else { Ending::BrokenRecord }
     }
 
-    /// The offsets of the blocks past the end that could be taken for more of this journal.
+    fn is_cut_off(&self, file: &JournalFile, is_marked: bool) -> bool {
+        let len = file.bytes.len();
+        let should_go_on = is_marked || !len.is_multiple_of(STEP);
+        len < STEP || !len.is_multiple_of(BLOCK) || (len <= self.len() && should_go_on)
+    }
+
+    /// Whether a record that is newer than the last one begins at `offset` or later.
+    fn has_newer_header_from(&self, file: &JournalFile, offset: usize) -> bool {
+        let Some(last) = self.records.last() else { return false };
+        let mut stamps = (offset..file.bytes.len()).step_by(BLOCK).filter_map(|offset| file.stamp_at(offset));
+        stamps.any(|stamp| stamp > last.stamp())
+    }
+
+    /// The offsets of the blocks past the end block that could be taken for more of this journal.
     pub fn blocks_to_clear(&self, file: &JournalFile) -> Vec<usize> {
         let mut offsets: Vec<_> = self.later_marks(file).map(|(offset, _)| offset).collect();
-        offsets.extend(file.has_header_at(self.len()).then_some(self.len()));
-        offsets.extend(file.unreadable.iter().filter(|&&offset| offset >= self.len()));
+        offsets.extend(&file.unreadable);
+        offsets.retain(|&offset| offset > self.len());
         offsets.sort_unstable();
         offsets.dedup();
         offsets

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use bytes::BufMut;
+use bytes::{BufMut, Bytes};
 
 use super::journal_file::{Journal, JournalFile, STEP};
 use super::{JOURNAL, Mirrors};
@@ -10,9 +10,14 @@ use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending};
 use crate::error::Result;
 use crate::pool::{Label, Member};
 
-/// The journal's greatest length.
-pub(super) fn limit(label: &Label) -> usize {
+/// The journal's greatest length. The first release may fill all of it with records.
+fn limit(label: &Label) -> usize {
     (2 * label.shard_size as usize).max(STEP)
+}
+
+/// How much of the file can matter.
+pub(super) fn read_limit(label: &Label) -> usize {
+    limit(label) + BLOCK
 }
 
 /// What every mirror's journal holds.
@@ -35,12 +40,13 @@ impl Log {
     }
 }
 
-/// Writes `bytes` at `offset`, followed by zeros up to `fill`. Whole blocks, written directly, also
+/// Writes `parts` at `offset`, followed by zeros up to `fill`. Whole blocks, written directly, also
 /// take the place of a sector that cannot be read.
-fn write(disk: &dyn Disk, name: &str, offset: usize, bytes: &[u8], fill: usize) -> io::Result<()> {
-    let mut buffer = Buffer::new(bytes.len().max(fill.saturating_sub(offset)));
+fn write(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usize) -> io::Result<()> {
+    let len: usize = parts.iter().map(|part| part.len()).sum();
+    let mut buffer = Buffer::new(len.max(fill.saturating_sub(offset)));
     let mut rest = &mut buffer[..];
-    rest.put_slice(bytes);
+    parts.iter().for_each(|part| rest.put_slice(part));
     rest.fill(0);
     disk.write(name, offset as u64, &[&buffer], Access::Direct)
 }
@@ -56,14 +62,16 @@ impl Mirrors {
         let log = &mut writing.log;
         log.attempts = log.attempts.wrapping_add(1);
         let record = log.journal.next_record(label.epoch << 32 | u64::from(log.attempts), body);
-        if record.end() > limit(&label) {
+        let end = record.end() + BLOCK;
+        if end > limit(&label) {
             return Ok(false);
         }
-        let fill = if record.end() > log.filled { record.end().next_multiple_of(STEP) } else { 0 };
+        let fill = if end > log.filled { end.next_multiple_of(STEP) } else { 0 };
+        let end_block = Bytes::from(log.journal.end_block(log.journal.records().len() + 1));
         let append = |member: &Member| {
-            let (name, record) = (member.file(JOURNAL), record.clone());
+            let (name, record, end_block) = (member.file(JOURNAL), record.clone(), end_block.clone());
             member.write(Lane::Commit, move |disk| {
-                write(disk, &name, record.offset, &record.padded, fill)?;
+                write(disk, &name, record.offset, &[&record.padded, &end_block], fill)?;
                 disk.sync(&name)
             })
         };
@@ -75,21 +83,23 @@ impl Mirrors {
 
     /// Makes a disk's journal hold the acknowledged records and no more, durably; true if it lacked any.
     pub(super) fn heal_journal(&self, member: &Member, journal: &Journal) -> Pending<bool> {
-        let (name, journal, limit) = (member.file(JOURNAL), journal.clone(), limit(&self.pool.label()));
+        let (name, journal, limit) = (member.file(JOURNAL), journal.clone(), read_limit(&self.pool.label()));
         member.write(Lane::Commit, move |disk| {
             let stored = JournalFile::read(disk, &name, limit)?;
             disk::ensure_file(disk, &name)?;
             // Records that are right stay untouched: this may be their only copy.
             let wrong: Vec<_> = journal.records().iter().filter(|record| !stored.holds(record)).collect();
             for record in &wrong {
-                write(disk, &name, record.offset, &record.padded, 0)?;
+                write(disk, &name, record.offset, &[&record.padded], 0)?;
             }
             let len = disk.len(&name)? as usize;
-            if len < STEP || !len.is_multiple_of(BLOCK) {
-                write(disk, &name, journal.len(), &[], len.next_multiple_of(BLOCK).max(STEP))?;
-            }
+            let is_cut_off = len < STEP || !len.is_multiple_of(BLOCK);
             // A record that was never acknowledged may follow. The pool has gone on without it and
             // may have deleted its shards, so it must not come back after the next crash.
+            if is_cut_off || !journal.has_end_block(&stored) {
+                let fill = if is_cut_off { len.next_multiple_of(BLOCK).max(STEP) } else { 0 };
+                write(disk, &name, journal.len(), &[&journal.end_block(journal.records().len())], fill)?;
+            }
             for offset in journal.blocks_to_clear(&stored) {
                 write(disk, &name, offset, &[], offset + BLOCK)?;
             }

@@ -74,7 +74,7 @@ pub(super) fn seed(label: &Label) -> u64 {
 /// Reads the newer of a disk's roots, if it has a whole one, and its journal.
 pub(super) fn read_copy(label: &Label, member: &Member) -> Pending<(Option<Root>, JournalFile)> {
     let (roots, journal) = (ROOTS.map(|name| member.file(name)), member.file(JOURNAL));
-    let (seed, limit) = (seed(label), log::limit(label));
+    let (seed, limit) = (seed(label), log::read_limit(label));
     member.drive().submit(Lane::Scan, move |disk| {
         let mut whole = Vec::new();
         for name in &roots {

@@ -216,7 +216,7 @@ impl Site {
         self.note("an unmount", format_args!("{result:?}"));
     }
 
-    /// If `rest` succeeds, everything is durable. The labels say so too, unless space is short.
+    /// If `rest` succeeds, everything is durable. The labels say so too.
     fn come_to_rest(&mut self, daemon: &Daemon, rest: fn(&Volume) -> Result<()>) -> Result<()> {
         daemon.volume.pool().probe();
         let (mut status, result) = (daemon.volume.status(), rest(&daemon.volume));
@@ -226,7 +226,7 @@ impl Site {
             for shown in &mut status.disks {
                 shown.mirror &= self.label().mirrors.iter().any(|id| id.to_string() == shown.id);
             }
-            self.witness(&status, !self.has_full_disk());
+            self.witness(&status, true);
         }
         result
     }

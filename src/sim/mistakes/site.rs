@@ -13,7 +13,7 @@ use super::ledger::{Ledger, Position};
 use super::stranger::Stranger;
 use crate::maintain::Volume;
 use crate::maintain::report::{DiskState, DiskStatus, Status};
-use crate::pool::{DiskId, Label, Options};
+use crate::pool::{DiskId, Label, Options, Role};
 use crate::segment::SegmentId;
 use crate::sim::machine::{Machine, SlotId, Tree};
 
@@ -162,9 +162,10 @@ impl Site {
         if disk.bad_labels && beside_foreign_disks {
             // Only a label says which history a copy belongs to. A clone counts its commits alike.
             0
-        } else if disk.bad_metadata
-            && (beside_foreign_disks || self.at_hand().any(|other| self.is_plausible_image(other)))
-        {
+        } else if beside_foreign_disks {
+            // To the other history, its last commit may be one that was never acknowledged.
+            self.ledger.sync_before(disk.evidence.mirror)
+        } else if disk.bad_metadata && self.at_hand().any(|other| self.is_plausible_image(other)) {
             // Beside a mirror that ends cleanly, a damaged last record is just what a power cut leaves.
             self.ledger.sync_before(disk.evidence.mirror)
         } else {
@@ -199,9 +200,12 @@ impl Site {
 
     /// Whether the mounted pool has to take writes. Disks that are back may not have been taken in yet.
     pub fn owes_writes(&self) -> bool {
-        self.troubled() <= self.parity
-            && self.has_majority(|disk| disk.at_hand() && !disk.hurt)
-            && !self.has_full_disk()
+        let sound = |disk: &Disk| disk.at_hand() && !disk.hurt;
+        // A disk that is out gets its vote back when it returns, which may be just before it fails again.
+        let mut voters = self.label().voters();
+        voters.extend(self.label().members.iter().filter(|entry| entry.role == Role::Out).map(|entry| entry.id));
+        let keeps_majority = 2 * self.count(self.label(), &voters, sound) > voters.len();
+        self.troubled() <= self.parity && self.has_majority(sound) && keeps_majority && !self.has_full_disk()
     }
 
     pub fn has_majority_without(&self, lost: &Disk) -> bool {
