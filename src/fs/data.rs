@@ -84,11 +84,14 @@ impl Fs {
         txn.commit()
     }
 
-    /// Makes a hole, to the byte. The size stays.
+    /// Makes a hole, to the byte. The size stays. A hole within one extent makes two of it, and so is
+    /// refused on disks that have no room for more records.
     pub fn punch(&self, ino: Ino, offset: u64, len: u64) -> Result<()> {
         let mut left = span(offset, len)?;
+        let first = self.store.view()?.extents(ino, left.clone())?.next().transpose()?;
+        let splits = first.is_some_and(|extent| extent.offset < left.start && left.end < extent.end());
         while !left.is_empty() {
-            let (mut txn, mut inode) = self.begin_on_file(ino, Need::Nothing)?;
+            let (mut txn, mut inode) = self.begin_on_file(ino, if splits { Need::Records } else { Need::Nothing })?;
             let progress = txn.unmap(ino, left.clone(), STEP)?;
             inode.count_mapped(progress.mapped);
             inode.save(&mut txn);
@@ -99,32 +102,43 @@ impl Fs {
     }
 
     /// Copies by sharing extents, holes included. Returns how much, which is short only at the end
-    /// of the source.
+    /// of the source, or if a later step fails. The next call then meets that error.
     pub fn copy_range(&self, from: Ino, offset: u64, to: Ino, to_offset: u64, len: u64) -> Result<u64> {
-        let mut len = len.min(Inode::load_file(&self.store.view()?, from)?.size.saturating_sub(offset));
+        let len = len.min(Inode::load_file(&self.store.view()?, from)?.size.saturating_sub(offset));
         let target = span(to_offset, len)?;
         if from == to && target.start < offset + len && offset < target.end {
             return fail(libc::EINVAL);
         }
-        if len > 0 {
+        if len > 0 && !self.store.pool().has_feature(Feature::SharedCounts) {
+            // A copy that is refused must not lock earlier releases out.
+            drop(self.store.begin(Need::Records)?);
             self.store.pool().enable_feature(Feature::SharedCounts)?;
         }
         let mut done = 0;
         while done < len {
-            let (mut txn, mut inode) = self.begin_on_file(to, Need::Records)?;
-            // The source may have been truncated since the last step.
-            len = len.min(Inode::load_file(&txn, from)?.size.saturating_sub(offset));
-            if done >= len {
-                break;
+            match self.copy_step(from, offset + done..offset + len, to, to_offset + done) {
+                Err(error) if done == 0 => return Err(error),
+                Ok(0) | Err(_) => break,
+                Ok(copied) => done += copied,
             }
-            let progress = txn.share(from, offset + done..offset + len, to, to_offset + done, STEP)?;
-            done = progress.reached - offset;
-            inode.count_mapped(progress.mapped);
-            inode.size = inode.size.max(to_offset + done);
-            inode.save(&mut txn);
-            txn.commit()?;
         }
         Ok(done)
+    }
+
+    /// Copies as much of the start of `range` as one transaction may, and returns how much.
+    fn copy_step(&self, from: Ino, mut range: Range<u64>, to: Ino, to_offset: u64) -> Result<u64> {
+        let (mut txn, mut inode) = self.begin_on_file(to, Need::Records)?;
+        // The source may have been truncated since the last step.
+        range.end = range.end.min(Inode::load_file(&txn, from)?.size);
+        if range.is_empty() {
+            return Ok(0);
+        }
+        let progress = txn.share(from, range.clone(), to, to_offset, STEP)?;
+        let copied = progress.reached - range.start;
+        inode.count_mapped(progress.mapped);
+        inode.size = inode.size.max(to_offset + copied);
+        inode.save(&mut txn);
+        txn.commit().map(|()| copied)
     }
 
     /// The first byte of data at or after `offset`.

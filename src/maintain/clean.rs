@@ -211,7 +211,7 @@ impl Volume {
             let has_gained = emptied > 0
                 && self.reclaim(&mut cleaner)?
                 && (self.store.totals().dead < dead || self.store.room().free > asked_with);
-            Ok(has_gained || self.give_up_kept()?)
+            Ok(has_gained || self.store.shrink()? || self.give_up_kept()?)
         };
         relieve().unwrap_or_else(|error| {
             log::error!("cannot make room: {error}");

@@ -18,6 +18,8 @@ use crate::text::size;
 const KEEP_SECONDS: u64 = 7 * 24 * 3600;
 /// More files than this stay on the disks without being counted, until a later sweep.
 const MAX_FILES: usize = 1 << 18;
+/// No shard is larger, and a stray file that claims to be must not make the sums overflow.
+const MAX_COUNTED: u64 = 1 << 32;
 /// A time before 2025 is from a clock that had not been set.
 const EARLIEST_TIME: u64 = 1_735_689_600;
 
@@ -65,7 +67,18 @@ impl Volume {
         let room = MAX_FILES.saturating_sub(batches.values().map(|batch| batch.files.len()).sum());
         let files = names.into_iter().zip(sizes).take(room).map(|(name, size)| ((member.id(), name), size));
         batches.entry(epoch).or_insert(Batch { since, files: BTreeMap::new() }).files.extend(files);
+        drop(batches);
+        self.count_kept();
         Ok(())
+    }
+
+    /// Tells the store what is kept now, since that space is available to writers.
+    pub(super) fn count_kept(&self) {
+        let (batches, mut bytes) = (self.kept.0.lock(), BTreeMap::new());
+        for (&(disk, _), size) in batches.values().flat_map(|batch| &batch.files) {
+            *bytes.entry(disk).or_default() += size.min(&MAX_COUNTED);
+        }
+        self.store.note_kept(bytes);
     }
 
     /// The time is stored, so that a pool that is mounted afresh every day still gets to the end of it.
@@ -102,10 +115,12 @@ impl Volume {
             return Ok(false);
         };
         drop(batches);
+        self.count_kept();
         let bytes = batch.files.values().fold(0, |sum: u64, &size| sum.saturating_add(size));
         log::info!("deleting {} of shards that no record explains, since {why}", size(bytes));
         // They were kept only once a durable commit did not name them, so no other has to be waited for.
         self.store.delete_shards(batch.files.into_keys().collect(), 0)?;
+        self.pool().probe();
         let mut txn = self.store.begin_upkeep()?;
         txn.delete(since_key(epoch));
         txn.commit().map(|()| true)

@@ -109,6 +109,8 @@ impl Volume {
             old.role == Role::Leaving && roster.iter().any(|new| new.id != old.id && new.path == old.path)
         };
         let code = label.code;
+        let uncommitted =
+            self.store.commit_error().map(|error| format!("the latest changes cannot be committed: {error}"));
         Status {
             pool: label.pool.to_string(),
             health,
@@ -137,7 +139,7 @@ impl Volume {
             scrub: board.scrub,
             damaged: board.damaged.clone(),
             kept: self.kept.summary(),
-            warnings: pool.warnings().into_iter().chain(board.failure.clone()).collect(),
+            warnings: pool.warnings().into_iter().chain(board.failure.clone()).chain(uncommitted).collect(),
             advice,
         }
     }

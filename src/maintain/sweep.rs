@@ -149,6 +149,7 @@ impl Volume {
             until: segments.first_unrecorded(),
         };
         self.kept.retain_disks(|id| due.iter().all(|standing| standing.id != id));
+        self.count_kept();
         for (member, _) in sweep.members.clone() {
             match segments.shelves(&member) {
                 Ok(shelves) => sweep.shelves.extend(shelves),

@@ -1,16 +1,16 @@
 //! Decides whether there is room for a change, and makes writers wait when the disks are behind.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::commit::BACKLOG;
-use super::lag::Lag;
 use super::view::Txn;
 use super::{Gauges, Store};
 use crate::clock::{self, Instant};
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::pool::Capacity;
+use crate::pool::{Capacity, DiskId};
 use crate::segment::{Layout, margin};
 
 /// Segments' worth of space that only the cleaner may use, so that it can always make more.
@@ -32,7 +32,7 @@ const KEYS_PER_STEP: usize = 1024;
 pub enum Need {
     /// Stores this much file data.
     Data(usize),
-    /// Adds records: a name, an inode, an attribute.
+    /// Adds records: a name, an inode, an attribute, an extent.
     Records,
     /// Only changes or removes records. It is never refused for lack of space.
     Nothing,
@@ -77,7 +77,9 @@ impl Store {
         drop(gauges);
         let returning = pending.returning(totals, stripe.len as u64);
         let (capacity, unsealed) = (self.pool.capacity(margin(&label)), self.segments.unsealed_bytes());
-        let caught_up = (!pending.lag.is_empty()).then(|| self.capacity_after(&mut pending.lag, margin(&label)));
+        let owed = if pending.lag.is_empty() { BTreeMap::new() } else { pending.lag.owed(&self.pool.active()) };
+        let caught_up = (!owed.is_empty()).then(|| self.capacity_after(&[&owed], margin(&label)));
+        let cleared = (!pending.kept.is_empty()).then(|| self.capacity_after(&[&owed, &pending.kept], margin(&label)));
         drop(pending);
 
         let (holds, reserve) = (holding(&capacity), CLEANER_RESERVE * stripe.len as u64);
@@ -89,11 +91,13 @@ impl Store {
         let tight = headroom < margin(&label) / 2;
 
         let lagging = caught_up.map_or(0, |caught_up| holding(&caught_up).saturating_sub(holds));
+        let kept = cleared.map_or(0, |cleared| holding(&cleared).saturating_sub(holds + lagging));
         // A disk that has lost some of its margin gets that back before it takes data again.
         let margins = label.code.k() as u64 * margin(&label);
-        let shortfall = if holds + lagging == 0 { margins.saturating_sub(holding(&self.pool.capacity(0))) } else { 0 };
+        let shortfall =
+            if holds + lagging + kept == 0 { margins.saturating_sub(holding(&self.pool.capacity(0))) } else { 0 };
         // As with free space, a little goes to the filesystems' own blocks.
-        let coming = lagging + returning.reclaimable - returning.reclaimable / 128;
+        let coming = lagging + kept + returning.reclaimable - returning.reclaimable / 128;
         Room {
             used: totals.live,
             dead: returning.dead + lagging,
@@ -107,12 +111,12 @@ impl Store {
         }
     }
 
-    /// The room on the disks once their filesystems show all that has been deleted.
-    fn capacity_after(&self, lag: &mut Lag, margin: u64) -> Capacity {
-        let (mut capacity, owed) = (self.pool.capacity(0), lag.owed(&self.pool.active()));
+    /// The room on the disks once each has got these bytes back.
+    fn capacity_after(&self, gains: &[&BTreeMap<DiskId, u64>], margin: u64) -> Capacity {
+        let mut capacity = self.pool.capacity(0);
         for (member, room) in &mut capacity.rooms {
-            let owed = owed.get(&member.id()).copied().unwrap_or(0);
-            *room = (*room + owed - owed / 128).saturating_sub(margin - margin / 128 + BLOCK as u64);
+            let gain: u64 = gains.iter().filter_map(|gains| gains.get(&member.id())).sum();
+            *room = (*room + gain - gain / 128).saturating_sub(margin - margin / 128 + BLOCK as u64);
         }
         capacity
     }
@@ -142,6 +146,18 @@ impl Store {
         let ample = room.free.min(room.headroom) >= AMPLE && !self.pool.any_nearly_full();
         self.gauges.lock().ample_until = ample.then(|| now + AMPLE_FOR);
         ample
+    }
+
+    /// Whether what is left of the margin is needed for deleting, so that no record may be added.
+    pub(super) fn is_tight(&self) -> bool {
+        !self.has_ample_room() && self.room().tight
+    }
+
+    /// Whether the metadata can take records that the pool could do without. These stop well before
+    /// the disks are tight, so that they never cost a program its room.
+    pub(super) fn has_headroom_to_spare(&self) -> bool {
+        let unwritten = self.gauges.lock().backlog as u64;
+        self.has_ample_room() || self.room().headroom >= margin(&self.pool.label()) / 4 * 3 + unwritten
     }
 
     fn find_room(&self, need: Need) -> Result<()> {
@@ -216,6 +232,8 @@ impl Store {
         if (CHECKPOINT_ROOM..2 * growth).contains(&self.room().headroom) {
             // The changes stay in memory if it fails, and fsync reports why.
             let _ = self.checkpoint();
+            // What it has taken has to count before the next change is let in.
+            self.pool.probe();
         }
     }
 }

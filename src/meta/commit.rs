@@ -13,7 +13,7 @@ use super::keys::{Key, Value};
 use super::table::{lacking_key, lacks_shards, segment_key};
 use super::{State, Store, journal};
 use crate::clock::Instant;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::segment::{SegmentId, Tail};
 
@@ -28,6 +28,8 @@ const LONG_PAUSE: Duration = Duration::from_secs(1);
 pub(super) const BACKLOG: usize = 8 << 20;
 /// Up to a quarter of a shard of data goes in the journal; more is sealed, which writes it once.
 const SHARE_OF_SHARD: usize = 4;
+/// A tree below this size is not worth a checkpoint to see whether it can shrink.
+const SMALL_TREE: u64 = 2 << 20;
 
 /// The moment that a commit captures.
 struct Cut<'a> {
@@ -46,7 +48,7 @@ impl Store {
         let wanted = self.version();
         let _turn = self.committing.lock();
         if !self.is_durable(wanted) {
-            self.durable.store(self.journal_commit()?.map_or_else(|| self.tree_commit(), Ok)?, SeqCst);
+            self.conclude(self.journal_commit().transpose().unwrap_or_else(|| self.tree_commit()))?;
         }
         Ok(())
     }
@@ -55,9 +57,20 @@ impl Store {
     pub fn checkpoint(&self) -> Result<()> {
         let _turn = self.committing.lock();
         if self.needs_checkpoint() || !self.is_durable(self.version()) {
-            self.durable.store(self.tree_commit()?, SeqCst);
+            self.conclude(self.tree_commit())?;
         }
         Ok(())
+    }
+
+    /// Takes the version that a commit has made durable, or its error.
+    fn conclude(&self, outcome: Result<u64>) -> Result<()> {
+        *self.commit_error.lock() = outcome.as_ref().err().cloned();
+        outcome.map(|version| self.durable.store(version, SeqCst))
+    }
+
+    /// Why changes are waiting in memory, if a commit has failed and none has succeeded since.
+    pub fn commit_error(&self) -> Option<Error> {
+        self.commit_error.lock().clone().filter(|_| !self.is_durable(self.version()))
     }
 
     fn needs_checkpoint(&self) -> bool {
@@ -211,6 +224,20 @@ impl Store {
     /// Whether most of the tree's file is free, and so has room for a checkpoint even on full disks.
     pub fn is_bloated(&self) -> Result<bool> {
         self.tree.worth_compacting()
+    }
+
+    /// Gives back the space of deleted records, for a writer that needs it; true if there was any.
+    pub fn shrink(&self) -> Result<bool> {
+        let before = self.mirrors.len();
+        // Deletions count only once they are in the tree, but on full disks a checkpoint could fail half-way.
+        if before < SMALL_TREE || (self.is_tight() && !self.is_bloated()?) {
+            return Ok(false);
+        }
+        self.checkpoint()?;
+        self.compact()?;
+        self.mirrors.trim();
+        self.pool.probe();
+        Ok(self.mirrors.len() < before)
     }
 
     /// Shrinks the tree's file if most of it is free and the rest is small. Everything waits meanwhile.

@@ -43,7 +43,7 @@ pub use usage::{Candidate, LIVE_PER_DEAD, Totals};
 pub use view::{Txn, View};
 
 use crate::clock::Instant;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pool::Pool;
 use crate::segment::Segments;
 use view::Layer;
@@ -62,6 +62,8 @@ pub struct Store {
     state: RwLock<State>,
     /// Held for a whole commit.
     committing: Mutex<()>,
+    /// Why the last commit failed, if it did.
+    commit_error: Mutex<Option<Error>>,
     /// The last version known to be durable.
     durable: AtomicU64,
     /// Counts the reads and changes that programs ask for.
@@ -136,6 +138,7 @@ impl Store {
             opening,
             state: RwLock::new(State { active: replay.layer, ..State::default() }),
             committing: Mutex::new(()),
+            commit_error: Mutex::default(),
             durable: AtomicU64::new(0),
             requests: AtomicU64::new(0),
             version: AtomicU64::new(0),

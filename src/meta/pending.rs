@@ -23,13 +23,17 @@ pub(super) struct News {
     pub gain: i64,
     /// The length of the segments that have left the table with shards to delete.
     pub freed: u64,
-    /// The first segment whose count was found to be wrong.
+    /// The first segment whose count was found to be wrong, or was given up.
     pub doubted: Option<SegmentId>,
     pub closed: SmallVec<[SegmentId; 2]>,
     died_open: SmallVec<[(SegmentId, u64); 2]>,
 }
 
 impl News {
+    pub fn needs_recount(&mut self, id: SegmentId) {
+        self.doubted = self.doubted.into_iter().chain([id]).min();
+    }
+
     pub fn died_while_open(&mut self, id: SegmentId, bytes: u64) {
         if bytes > 0 {
             self.died_open.push((id, bytes));
@@ -46,6 +50,8 @@ pub(super) struct Pending {
     freed: u64,
     doubted: Option<SegmentId>,
     pub lag: Lag,
+    /// The bytes of the files that each disk keeps only until their space is needed.
+    pub kept: BTreeMap<DiskId, u64>,
 }
 
 /// In bytes of file data.
@@ -89,6 +95,11 @@ impl Pending {
 }
 
 impl Store {
+    /// Says how many bytes of each disk are in files that a writer can have deleted.
+    pub fn note_kept(&self, bytes: BTreeMap<DiskId, u64>) {
+        self.pending.lock().kept = bytes;
+    }
+
     /// Deletes the shards of segments that [`Txn::free_dead`](super::Txn::free_dead) had returned by
     /// `version`, which has to be durable. What cannot be deleted is left for the next sweep.
     pub fn delete_freed(&self, segments: &[Segment], version: u64) -> Result<()> {

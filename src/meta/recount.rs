@@ -1,9 +1,11 @@
 //! Gives exact counts to the segments that have only an estimate: those that the first release
-//! wrote to, and those whose count has turned out to be wrong.
+//! wrote to, and those whose count has turned out to be wrong or was given up on full disks.
 //!
 //! A segment is first searched for shared bytes, which writes nothing, so a pool that shares nothing
 //! needs no feature flag. One that has some is then counted extent by extent. Its usage record says
 //! how far that has got, so programs go on changing the segment, and a crash loses no ground.
+//!
+//! Counting adds records, and an estimate is always safe. So it waits while the disks are short of room.
 
 use std::ops::Range;
 
@@ -70,7 +72,7 @@ impl Search {
 enum Outcome {
     Finished,
     Unfinished,
-    /// The segment is still open, and is counted once it has been closed.
+    /// The segment is still open, or the disks have no room for its count. It is counted later.
     Postponed,
 }
 
@@ -85,7 +87,7 @@ impl Store {
         pass.next = pass.next.into_iter().chain(self.pending.lock().take_doubted()).min();
         let mut counted = false;
         for _ in 0..BATCHES {
-            let Some(from) = pass.next else { break };
+            let Some(from) = pass.next.filter(|_| self.has_headroom_to_spare()) else { break };
             // If this fails, the pass is over: trying again would hold up the cleaner for good.
             pass.next = None;
             pass.next = self.view()?.next_to_count(from)?;
@@ -105,7 +107,7 @@ impl Store {
         Ok(counted)
     }
 
-    /// Counts one segment now, if it needs it.
+    /// Counts one segment now, if it needs it. Without room to spare, one that shares bytes keeps its estimate.
     pub fn count_exactly(&self, id: SegmentId) -> Result<()> {
         let mut search = None;
         while self.count_batch(id, &mut search)? == Outcome::Unfinished {}
@@ -118,12 +120,13 @@ impl Store {
             Count::Unshared | Count::Shared { .. } => Ok(Outcome::Finished),
             _ if usage.len == 0 && self.segments.holds(id) => Ok(Outcome::Postponed),
             _ if usage.len == 0 => Ok(Outcome::Finished),
-            Count::Estimated => self.search_batch(id, usage, search).map(|()| Outcome::Unfinished),
+            Count::Estimated => self.search_batch(id, usage, search),
+            Count::Recounting { .. } if !self.has_headroom_to_spare() => Ok(Outcome::Postponed),
             Count::Recounting { .. } => self.recount_batch(id),
         }
     }
 
-    fn search_batch(&self, id: SegmentId, usage: Usage, slot: &mut Option<Search>) -> Result<()> {
+    fn search_batch(&self, id: SegmentId, usage: Usage, slot: &mut Option<Search>) -> Result<Outcome> {
         let fresh = Search { id, referenced: usage.referenced, after: BEFORE_ALL_USERS, ranges: Vec::new(), sum: 0 };
         let mut search = slot.take().filter(|search| search.id == id).unwrap_or(fresh);
         let view = self.view()?;
@@ -131,10 +134,13 @@ impl Store {
         drop(view);
         if !finished {
             *slot = Some(search);
-            return Ok(());
+            return Ok(Outcome::Unfinished);
         }
         let count = if search.confirms(usage) { Count::Unshared } else { Count::RECOUNT_FROM_START };
         if count != Count::Unshared {
+            if !self.has_headroom_to_spare() {
+                return Ok(Outcome::Postponed);
+            }
             self.pool.enable_feature(Feature::SharedCounts)?;
         }
         let mut txn = self.begin_upkeep()?;
@@ -143,7 +149,7 @@ impl Store {
         if old.count == Count::Estimated && !(count == Count::Unshared && txn.drop_coverage(id, BATCH)?) {
             txn.set_usage(id, old, Usage { count, ..old });
         }
-        txn.commit()
+        txn.commit().map(|()| Outcome::Unfinished)
     }
 
     fn recount_batch(&self, id: SegmentId) -> Result<Outcome> {

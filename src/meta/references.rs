@@ -108,7 +108,11 @@ impl Txn<'_> {
         if let Count::Recounting { after, referenced, live } = old.count {
             let counted = references.iter().filter(|reference| reference.user().is_some_and(|user| user <= after));
             let referenced = referenced.checked_add_signed(counted.clone().map(Reference::bytes).sum());
-            let live = self.cover(id, &net_steps(counted))?.and_then(|died| live.checked_add_signed(-died));
+            let steps = net_steps(counted);
+            if self.gives_up_count(id, &steps) {
+                return Ok(Some(Count::RECOUNT_FROM_START));
+            }
+            let live = self.cover(id, &steps)?.and_then(|died| live.checked_add_signed(-died));
             return Ok(referenced.zip(live).map(|(referenced, live)| Count::Recounting { after, referenced, live }));
         }
         let steps = net_steps(references);
@@ -120,10 +124,20 @@ impl Txn<'_> {
                 return Err(Error::io("bytes were shared before the pool was marked for it; please report this"));
             }
         }
-        if old.count == Count::Estimated {
+        if old.count == Count::Estimated || self.gives_up_count(id, &steps) {
             return Ok(Some(Count::RECOUNT_FROM_START));
         }
         let live = self.cover(id, &steps)?.and_then(|died| (old.live() + appended).checked_add_signed(-died));
         Ok(live.map(|live| Count::Shared { live }))
+    }
+
+    /// Even removing an extent can add coverage records, and that must work on full disks. There the
+    /// segment makes do with an estimate, and is counted again when there is room.
+    fn gives_up_count(&mut self, id: SegmentId, steps: &[Step]) -> bool {
+        let gives_up = !steps.is_empty() && self.store.is_tight();
+        if gives_up {
+            self.news.needs_recount(id);
+        }
+        gives_up
     }
 }

@@ -200,7 +200,7 @@ impl Txn<'_> {
     /// What to record for a segment whose count is wrong: it passes for full until it is counted again.
     pub(super) fn doubt(&mut self, id: SegmentId, old: Usage) -> Usage {
         log::warn!("the count of the bytes in use in segment {id} is wrong; it will be counted again");
-        self.news.doubted = self.news.doubted.into_iter().chain([id]).min();
+        self.news.needs_recount(id);
         Usage { referenced: old.referenced.max(old.len.into()).max(1), count: Count::Estimated, ..old }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::seeded;
-use crate::fs::{Ino, ROOT};
+use crate::fs::{Ino, Kind, NewNode, ROOT};
 use crate::meta::{Key, Recount, Tag};
 use crate::pool::Feature;
 use crate::sim::machine::{Machine, Moment};
@@ -232,4 +232,78 @@ fn a_wrong_count_frees_nothing_and_is_put_right() {
             assert_eq!((same, counts), (key, [40 << 10, 20 << 10]));
         });
     }
+}
+
+/// Another program leaves this much of every disk.
+fn leave_free(rig: &Rig, bytes: u64) {
+    rig.members().iter().for_each(|path| rig.machine.world().fill(path, bytes));
+    rig.volume.pool().probe();
+}
+
+fn add_fragmented(rig: &mut Rig, name: &str, extents: usize) -> Ino {
+    let file = rig.add_file(name, extents * 20);
+    (0..extents).for_each(|index| rig.apply(Op::Punch(file, index * 20..index * 20 + 5)));
+    rig.history.forget();
+    file
+}
+
+#[test]
+fn an_old_pool_is_neither_counted_nor_flagged_until_its_disks_have_room() {
+    for free in [0, 2 << 20] {
+        seeded(|| {
+            let mut rig = Rig::new(2, 1, 3);
+            add_fragmented(&mut rig, "a", 1_000);
+            ["b", "c"].into_iter().for_each(|name| _ = copy(&mut rig, "a", name));
+            rig.volume.rest().unwrap();
+            downgrade(&mut rig);
+            leave_free(&rig, free);
+            rig.settle();
+            assert_eq!((is_flagged(&rig), audit::records(rig.fs().store(), Tag::Coverage).len()), (false, 0));
+            remove(&mut rig, "c");
+            rig.sync().expect("a deletion cannot be committed");
+            leave_free(&rig, u64::MAX);
+            rig.assert_sound();
+            assert_eq!((used(&rig), is_flagged(&rig)), (15_000, true));
+        });
+    }
+}
+
+#[test]
+fn deleting_on_full_disks_adds_no_coverage_and_the_count_follows_later() {
+    seeded(|| {
+        let mut rig = Rig::new(2, 1, 3);
+        let files = ["a", "b"].map(|name| rig.add_file(name, 0));
+        (0..200).for_each(|index| rig.apply(Op::Write(files[index % 2], index / 2 * 100..(index / 2 + 1) * 100, 1)));
+        let part = rig.add_file("part", 0);
+        rig.apply(Op::Share(files[1], 0..100, part, 0));
+        rig.volume.rest().unwrap();
+        rig.settle();
+        let before = audit::records(rig.fs().store(), Tag::Coverage);
+        leave_free(&rig, 0);
+        remove(&mut rig, "a");
+        assert_eq!(used(&rig), 10_100);
+        assert_eq!(audit::records(rig.fs().store(), Tag::Coverage), before);
+        audit::check_records(rig.fs(), &rig.model);
+        rig.sync().unwrap();
+        leave_free(&rig, u64::MAX);
+        rig.assert_sound();
+        assert_eq!(used(&rig), 10_000);
+    });
+}
+
+#[test]
+fn a_copy_that_runs_out_of_room_says_how_far_it_got() {
+    seeded(|| {
+        let (machine, options) = machine_with(&[7 << 20; 3]);
+        let mut rig = Rig::create(machine, options, code(2, 1), 64 * KIB);
+        let (source, fs) = (add_fragmented(&mut rig, "source", 3_000), rig.fs());
+        let copy = |index: usize| {
+            let file = fs.create(ROOT, index.to_string().as_bytes(), &NewNode::new(Kind::File, 0o600)).unwrap().ino;
+            (file, fs.copy_range(source, 0, file, 0, 60_000).unwrap())
+        };
+        let (file, copied) = (0..).map(copy).find(|(_, copied)| *copied < 60_000).unwrap();
+        assert!(copied > 0 && fs.read(file, 0, 60_000) == fs.read(source, 0, copied as usize));
+        let rest = fs.copy_range(source, copied, file, copied, 60_000);
+        assert_eq!(rest.map_err(|error| error.errno()), Err(libc::ENOSPC));
+    });
 }

@@ -334,3 +334,82 @@ fn df_does_not_promise_dead_space_that_has_to_restore_a_full_disk_s_margin() {
         assert!(taken > 2 * MIB as u64 && taken.abs_diff(promised) < MIB as u64 * 3 / 4, "{taken} of {promised}");
     });
 }
+
+#[test]
+fn holes_cannot_take_the_room_that_deleting_needs() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[7; 3]);
+        let (file, copy) = (rig.add_file("file", 4 * MIB), rig.add_file("copy", 0));
+        rig.apply(Op::Share(file, 0..4 * MIB, copy, 0));
+        fill(&mut rig, "a");
+        let punch =
+            |index: usize| rig.fs().punch(file, index as u64 * 64, 32).and_then(|()| rig.fs().store().commit_if_due());
+        let refusal = pick_some(0..4 * MIB / 64, 4 * MIB / 64).into_iter().try_for_each(punch);
+        assert_eq!(refusal, Err(crate::error::Error::code(libc::ENOSPC)));
+        rig.fs().punch(copy, 0, MIB as u64).expect("a hole that adds no extent is refused");
+        rig.sync().expect("the holes that were made do not fit");
+        remove_everything(&mut rig);
+        rig.sync().expect("a deletion cannot be committed");
+        rig.assert_sound();
+        rig.add_file("new", 4 * MIB);
+    });
+}
+
+/// Makes this many empty files, unknown to the model, and returns their names.
+fn add_long_names(rig: &Rig, count: usize) -> Vec<String> {
+    let names: Vec<_> = (0..count).map(|index| format!("{index:0200}")).collect();
+    let node = crate::fs::NewNode::new(Kind::File, 0o600);
+    names.iter().for_each(|name| _ = rig.fs().create(ROOT, name.as_bytes(), &node).unwrap());
+    names
+}
+
+#[test]
+fn the_status_warns_for_as_long_as_commits_fail() {
+    seeded(|| {
+        let rig = pool_of(2, 1, &[64; 3]);
+        let warns = || rig.volume.status().warnings.iter().any(|warning| warning.contains("cannot be committed"));
+        add_long_names(&rig, 5_000);
+        for (free, fails) in [(0, true), (u64::MAX, false)] {
+            rig.members().iter().for_each(|path| rig.machine.world().fill(path, free));
+            rig.volume.pool().probe();
+            assert_eq!((rig.fs().sync().is_err(), warns()), (fails, fails));
+        }
+    });
+}
+
+#[test]
+fn a_writer_gets_the_space_of_deleted_records_although_the_pool_never_rests() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[20; 3]);
+        let size = rig.fs().usage().unwrap().available;
+        let names = add_long_names(&rig, 8_000);
+        rig.fs().store().checkpoint().unwrap();
+        names.iter().for_each(|name| rig.fs().unlink(ROOT, name.as_bytes()).unwrap());
+        rig.volume.pool().probe();
+        assert!(rig.fs().settled_usage().unwrap().available < size * 7 / 10);
+        let taken = fill(&mut rig, "a");
+        assert!(taken > size * 8 / 10, "{taken} of {size}");
+    });
+}
+
+#[test]
+fn the_space_of_kept_shards_is_available() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[12; 3]);
+        let file = rig.add_file("file", 0);
+        let size = rig.fs().usage().unwrap().available;
+        for start in (0..10 * MIB).step_by(MIB) {
+            rig.apply(Op::Write(file, start..start + MIB, 1));
+        }
+        let mut rig = rig.fork(|_| {});
+        rig.settle();
+        assert!(rig.volume.status().kept.unwrap().bytes > 12 << 20);
+        let promised = rig.fs().usage().unwrap().available;
+        assert!(promised.abs_diff(size) < size / 12, "{promised} of {size}");
+        let allocate = |len| rig.fs().allocate(file, 0, len, true).map_err(|error| error.errno());
+        assert_eq!([promised, promised + 1].map(allocate), [Ok(()), Err(libc::ENOSPC)]);
+        let taken = fill(&mut rig, "a");
+        assert!(taken.abs_diff(promised) < promised / 12, "{taken} of {promised}");
+        assert!(rig.fs().usage().unwrap().available < 64 * KIB as u64);
+    });
+}
