@@ -88,7 +88,7 @@ impl Ending {
         Ok(())
     }
 
-    /// Returns when it is time for the last commit.
+    /// Returns when it is time for the last commit. An error says what that will lack.
     pub fn wait(&mut self, volume: &Volume, unmounter: &Unmounter, address: &Address) -> Result<End> {
         let disconnect = match self.await_disconnect(None, volume, unmounter)? {
             Some(disconnect) => disconnect,
@@ -96,7 +96,7 @@ impl Ending {
                 log::warn!("the pool is still in use; its programs get errors from now on");
                 let error = match unmounter.drain() {
                     Ok(lost_writes) if Some(lost_writes) == self.lost_at_signal => {
-                        return Ok(End::Drained { lost_writes });
+                        return unmounter.check_losses(true).map(|()| End::Drained { lost_writes });
                     }
                     Ok(_) => return Err(unsaved(Error::io("some of their writes failed, as the log shows"))),
                     Err(error) => error,
@@ -106,6 +106,7 @@ impl Ending {
                 late.ok_or_else(|| unsaved(error))?
             }
         };
+        unmounter.check_losses(false)?;
         // `umount -f` of a mount that is in use cuts the connection and leaves the mount in place.
         let in_place = MountTable::read()?.pools().any(|(_, other)| other == address);
         if disconnect == Disconnect::Aborted || in_place {

@@ -61,6 +61,6 @@ pub fn run(path: &Path, lazy: bool) -> Result {
             return Ok(Exit::Success);
         }
     }
-    exit.wait().map_err(|error| error.context(format!("{at} is unmounted, but its last changes were not saved")))?;
+    exit.wait().map_err(|error| error.context(format!("{at} is unmounted, but some changes were not saved")))?;
     Ok(Exit::Success)
 }

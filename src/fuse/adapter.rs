@@ -1,8 +1,7 @@
 //! One handler for each FUSE request.
 //!
-//! Except with `blkdev`, files are never opened or released as far as the daemon knows, which saves two
-//! requests for each. Instead an inode is held for as long as the kernel knows it. Locks stay in the
-//! kernel.
+//! An inode is held for as long as the kernel knows it, so opens matter only for knowing the writers.
+//! A read-only mount has none, and saves the two requests for each. Locks stay in the kernel.
 
 use std::ffi::OsStr;
 use std::io;
@@ -21,7 +20,7 @@ use fuser::{
 use super::caller::Caller;
 use super::lanes::Lanes;
 use super::listing::Listings;
-use super::reply::{self, ABSENT, BLOCK, TTL, attr, errno, generation};
+use super::reply::{self, ABSENT, BLOCK, attr, errno, generation};
 use super::service::{Route, Service};
 use crate::error::{Error, Result};
 use crate::fs::{Changes, Ino, Inode, Kind, NAME_MAX, NewNode, ROOT, Rename, Time};
@@ -80,6 +79,10 @@ impl Adapter {
         Self { service, lanes: Arc::new(Lanes::new()), listings: Listings::default() }
     }
 
+    fn ttl(&self) -> Duration {
+        self.service.closing.ttl()
+    }
+
     /// Follows the making of a name. The kernel's lock on the directory keeps the name until then.
     fn held(&self, named: Result<Inode>) -> Result<Inode> {
         self.service.settled(named).inspect(|inode| self.service.fs.hold(inode.ino))
@@ -87,16 +90,16 @@ impl Adapter {
 
     fn entry(&self, reply: ReplyEntry, dir: INodeNo, named: Result<Inode>) {
         match self.held(named) {
-            Ok(inode) => reply.entry(&TTL, &attr(&inode), generation(&inode)),
+            Ok(inode) => reply.entry(&self.ttl(), &attr(&inode), generation(&inode)),
             Err(error) => reply.error(errno("create", dir, error)),
         }
     }
 
-    fn created(&self, reply: ReplyCreate, dir: INodeNo, held: Result<Inode>) {
+    fn created(&self, reply: ReplyCreate, dir: INodeNo, flags: i32, held: Result<Inode>) {
         match held {
             Ok(inode) => {
-                let handle = self.service.writers.open(inode.ino, true);
-                reply.created(&TTL, &attr(&inode), generation(&inode), handle, FopenFlags::FOPEN_KEEP_CACHE);
+                let handle = self.service.writers.open(inode.ino, flags);
+                reply.created(&self.ttl(), &attr(&inode), generation(&inode), handle, FopenFlags::FOPEN_KEEP_CACHE);
             }
             Err(error) => reply.error(errno("create", dir, error)),
         }
@@ -118,8 +121,8 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.service.lookup(id(dir), name.as_bytes()) {
-            Ok(inode) => reply.entry(&TTL, &attr(&inode), generation(&inode)),
-            Err(error) if error == Error::code(libc::ENOENT) => reply.entry(&TTL, &ABSENT, Generation(0)),
+            Ok(inode) => reply.entry(&self.ttl(), &attr(&inode), generation(&inode)),
+            Err(error) if error == Error::code(libc::ENOENT) => reply.entry(&self.ttl(), &ABSENT, Generation(0)),
             Err(error) => reply.error(errno("lookup", dir, error)),
         }
     }
@@ -130,14 +133,16 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         match self.service.getattr(id(ino)) {
-            Ok(inode) => reply.attr(&TTL, &attr(&inode)),
+            Ok(inode) => reply.attr(&self.ttl(), &attr(&inode)),
             Err(error) => reply.error(errno("stat", ino, error)),
         }
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         match self.service.getattr(id(ino)) {
-            Ok(inode) => reply.statx(&TTL, &StatxAttr { btime: Some(inode.btime.into()), ..attr(&inode).into() }),
+            Ok(inode) => {
+                reply.statx(&self.ttl(), &StatxAttr { btime: Some(inode.btime.into()), ..attr(&inode).into() })
+            }
             Err(error) => reply.error(errno("stat", ino, error)),
         }
     }
@@ -165,7 +170,7 @@ impl Filesystem for Adapter {
         let changes =
             Changes { perm: mode.map(|mode| mode as u16), uid, gid, size, atime, mtime, ctime, clear_perm: 0 };
         match self.service.setattr(Caller::of(request), id(ino), changes, drop_privileges) {
-            Ok(inode) => reply.attr(&TTL, &attr(&inode)),
+            Ok(inode) => reply.attr(&self.ttl(), &attr(&inode)),
             Err(error) => reply.error(errno("setattr", ino, error)),
         }
     }
@@ -210,13 +215,13 @@ impl Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         by: Owner,
         reply: ReplyCreate,
     ) {
         let node = new_node(Kind::File, mode, umask, by);
-        self.created(reply, dir, self.held(self.service.fs.create(id(dir), name.as_bytes(), &node)));
+        self.created(reply, dir, flags, self.held(self.service.fs.create(id(dir), name.as_bytes(), &node)));
     }
 
     fn tmpfile(
@@ -225,7 +230,7 @@ impl Filesystem for Adapter {
         dir: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         by: Owner,
         reply: ReplyCreate,
@@ -235,6 +240,7 @@ impl Filesystem for Adapter {
         self.created(
             reply,
             dir,
+            flags,
             held.map(|mut inode| {
                 inode.nlink = 1;
                 inode
@@ -276,12 +282,11 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        if !self.service.writers.is_counting() {
+        if self.service.fs.store().pool().read_only() {
             // After this answer the kernel opens files by itself, and keeps their cache.
             return reply.error(Errno::ENOSYS);
         }
-        let for_writing = flags.0 & libc::O_ACCMODE != libc::O_RDONLY;
-        reply.opened(self.service.writers.open(id(ino), for_writing), FopenFlags::FOPEN_KEEP_CACHE);
+        reply.opened(self.service.writers.open(id(ino), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
     }
 
     fn release(
@@ -299,8 +304,8 @@ impl Filesystem for Adapter {
     }
 
     /// Comes with every `close`, after the file's dirty pages.
-    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply::empty(reply, "close", ino, self.service.lost_writes.check(id(ino)));
+    fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply::empty(reply, "close", ino, self.service.close(id(ino), handle));
     }
 
     fn read(
@@ -317,9 +322,12 @@ impl Filesystem for Adapter {
         let (service, end) = (self.service.clone(), offset.saturating_add(len.into()));
         // Only a direct read has an owner. Coming up short would tell it that the file ends there.
         let route = if owner.is_some() { Route::Direct } else { Route::Cache };
-        if route == Route::Direct && service.fs.getattr(id(ino)).is_ok_and(|inode| inode.size < end) {
-            self.lanes.flushes.run(move || match service.page_cache.flush(id(ino), offset, None) {
-                Ok(()) => service.read(ino, offset, len, route, reply),
+        if route == Route::Direct
+            && service.writers.has_any(id(ino))
+            && service.fs.getattr(id(ino)).is_ok_and(|inode| inode.size < end)
+        {
+            self.lanes.flushes.run(move || match service.page_cache.fetch_size(&service.fs, id(ino)) {
+                Ok(_) => service.read(ino, offset, len, route, reply),
                 Err(error) => reply.error(errno("read", ino, error)),
             });
         } else {
@@ -377,9 +385,18 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
         let service = self.service.clone();
-        let job = move || reply::empty(reply, "fallocate", ino, service.fallocate(id(ino), offset, len, mode));
+        let job = move || reply::empty(reply, "fallocate", ino, service.fallocate(id(ino), handle, offset, len, mode));
         self.lanes.ranges.run(job);
     }
 
@@ -390,21 +407,22 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         to: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         to_offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
         let (service, len) = (self.service.clone(), len.min(MAX_COPY));
-        let job =
-            move || reply::written(reply, "copy", from, service.copy_range(id(from), offset, id(to), to_offset, len));
+        let job = move || {
+            reply::written(reply, "copy", from, service.copy_range(id(from), offset, id(to), handle, to_offset, len))
+        };
         self.lanes.ranges.run(job);
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let service = self.service.clone();
-        self.lanes.flushes.run(move || match service.page_cache.seek(&service.fs, id(ino), offset, whence) {
+        self.lanes.flushes.run(move || match service.seek(id(ino), offset, whence) {
             Ok(offset) => reply.offset(offset as i64),
             Err(error) => reply.error(errno("lseek", ino, error)),
         });
@@ -415,7 +433,7 @@ impl Filesystem for Adapter {
     }
 
     fn readdirplus(&self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        match self.listings.fill(&self.service.fs, id(ino), handle, offset, &mut reply) {
+        match self.listings.fill(&self.service, id(ino), handle, offset, &mut reply) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno("readdir", ino, error)),
         }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam::atomic::AtomicCell;
 
+use super::reply::TTL;
 use super::service::Service;
 use crate::error::{Error, Result};
 
@@ -35,6 +36,12 @@ impl Closing {
     /// needs a file's attributes for every `write`, so that call fails instead of filling the cache.
     pub fn admit(&self) -> Result<()> {
         self.before(Stage::Draining)
+    }
+
+    /// How long the kernel may keep the attributes in a reply. Any that it kept during the draining
+    /// would let a `write` past [`admit`](Self::admit).
+    pub fn ttl(&self) -> Duration {
+        self.admit().map_or(Duration::ZERO, |()| TTL)
     }
 
     /// Follows a change, which may be acknowledged only if the last commit is sure to hold it.
@@ -81,14 +88,15 @@ pub fn drain(service: &Service) -> Result<u64> {
 }
 
 /// A `write` that is under way can dirty pages behind a pass, so the last pass has to find nothing.
+/// Nor can the first be the last, as a reply from before the draining can bring attributes in behind it.
 fn empty_cache(service: &Service) -> Result<()> {
     let (closing, mut deadline) = (&service.closing, None);
     loop {
-        let done = closing.writes_done.load(SeqCst);
+        let (done, is_first) = (closing.writes_done.load(SeqCst), deadline.is_none());
         service.fs.held().into_iter().try_for_each(|ino| service.page_cache.flush(ino, 0, None))?;
         let deadline = *deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
         closing.await_pause(deadline);
-        if closing.writes_received.load(SeqCst) == done {
+        if !is_first && closing.writes_received.load(SeqCst) == done {
             return Ok(());
         }
         if Instant::now() >= deadline {

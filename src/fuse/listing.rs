@@ -10,9 +10,10 @@ use std::os::unix::ffi::OsStrExt;
 use fuser::{FileHandle, INodeNo, ReplyDirectoryPlus};
 use parking_lot::Mutex;
 
-use super::reply::{TTL, attr, generation};
+use super::reply::{attr, generation};
+use super::service::Service;
 use crate::error::Result;
-use crate::fs::{Cookie, Fs, Ino, Inode};
+use crate::fs::{Cookie, Ino, Inode};
 
 /// About what fits in the smallest reply.
 const BATCH: usize = 32;
@@ -40,12 +41,13 @@ impl Listings {
     /// Adds the entries after the cookie `offset`, and holds their inodes for the kernel.
     pub fn fill(
         &self,
-        fs: &Fs,
+        service: &Service,
         ino: Ino,
         handle: FileHandle,
         offset: u64,
         reply: &mut ReplyDirectoryPlus,
     ) -> Result<()> {
+        let fs = &service.fs;
         let dir = fs.getattr(ino)?;
         let mut handles = self.0.lock();
         if offset == 0 {
@@ -56,7 +58,7 @@ impl Listings {
 
         let mut fits = |ino: Ino, cookie: u64, name: &[u8], inode: &Inode| {
             let attr = fuser::FileAttr { ino: INodeNo(ino.0), ..attr(inode) };
-            !reply.add(attr.ino, cookie, OsStr::from_bytes(name), &TTL, &attr, generation(inode))
+            !reply.add(attr.ino, cookie, OsStr::from_bytes(name), &service.closing.ttl(), &attr, generation(inode))
         };
         // The kernel takes only the numbers of these two, and no reference to them.
         for (cookie, name, ino) in [(1, ".", ino), (2, "..", dir.parent)] {

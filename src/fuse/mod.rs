@@ -36,7 +36,6 @@ use adapter::Adapter;
 use destroy::Interception;
 use guard::Guard;
 use service::Service;
-use writers::Writers;
 
 /// Lets the kernel send reads of the largest size, several at a time.
 const READ_AHEAD_KB: &str = "4096";
@@ -76,8 +75,7 @@ pub fn mount(
     let cannot = |error: Error| error.context(format!("cannot mount on {}", show(mountpoint)));
     let path = mountpoint.canonicalize().map_err(|error| cannot(error.into()))?;
     let options = MountOptions { read_only: options.read_only || fs.store().pool().read_only(), ..options.clone() };
-    let writers = Writers::new(options.blkdev && kernel::passes_on_syncfs() && !options.read_only);
-    let service = Arc::new(Service::new(fs, writers, options.syncs_directories().map_err(cannot)?));
+    let service = Arc::new(Service::new(fs, options.kernel_flags().map_err(cannot)?));
     let connection = device::mount(&path, &options).map_err(cannot)?;
     let serve = || {
         let (served, duplicate) = (service.clone(), connection.try_clone()?);
@@ -151,6 +149,12 @@ impl Unmounter {
     /// How many cached writes have failed since mounting.
     pub fn lost_writes(&self) -> u64 {
         self.service.lost_writes.count()
+    }
+
+    /// Fails if a file lacks a cached write and no program has been told. With `also_open`, so does
+    /// a file that lacks one and is still open for writing.
+    pub fn check_losses(&self, also_open: bool) -> Result<()> {
+        self.service.check_losses(also_open)
     }
 
     /// Fails with `EBUSY` if the mount is in use, unless `lazy`: then it leaves the directory tree

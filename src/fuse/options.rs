@@ -75,10 +75,6 @@ impl MountOptions {
         Ok(flags | MountFlags::NOATIME)
     }
 
-    pub(super) fn syncs_directories(&self) -> Result<bool> {
-        Ok(self.kernel_flags()?.intersects(MountFlags::SYNCHRONOUS | MountFlags::DIRSYNC))
-    }
-
     pub(super) fn source(&self) -> &str {
         if self.source.is_empty() { "pbfs" } else { &self.source }
     }

@@ -1,9 +1,12 @@
 //! Answers that depend on writes which the kernel still holds in its cache.
 //!
 //! It flushes before a copy or a punch, but not before `SEEK_DATA`, `SEEK_HOLE`, or a direct read
-//! below them. A hole that is not one would make `cp` leave data out, so the kernel is made to give
-//! up its pages of whatever is about to be called a hole. A kernel that cannot be made to wait for
-//! them is told of no holes at all. `syncfs` and the daemon's end fetch its pages in the same way.
+//! below them. The daemon can only get those pages by having them dropped, and a page that is dropped
+//! while a direct read fills it through a mapping loses that data. So it asks for as few as it can.
+//!
+//! A hole that is not one would make `cp` leave data out. A file that is open for writing therefore has
+//! no holes, and only the pages at its end are fetched, to learn its size. A kernel that cannot be made
+//! to wait for them is told of no holes at all. `syncfs` and the daemon's end need every page.
 
 use std::sync::OnceLock;
 
@@ -54,34 +57,29 @@ impl PageCache {
         Ok(self.0.get().map_or(Ok(()), |kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0))?)
     }
 
-    pub fn seek(&self, fs: &Fs, ino: Ino, offset: i64, whence: i32) -> Result<u64> {
+    pub fn seek(&self, fs: &Fs, ino: Ino, offset: i64, whence: i32, has_writers: bool) -> Result<u64> {
         if !kernel::invalidation_awaits_writes() {
             // After this answer the kernel treats every file as data up to its size, which only it knows.
             return Err(Error::code(libc::ENOSYS));
         }
         let past_the_end = || Error::code(libc::ENXIO);
         let offset = u64::try_from(offset).map_err(|_| past_the_end())?;
-        let found = match whence {
-            libc::SEEK_DATA => {
-                self.flush(ino, offset, fs.seek_data(ino, offset)?)?;
-                fs.seek_data(ino, offset)?
+        let found = match (whence, has_writers) {
+            (libc::SEEK_DATA, false) => fs.seek_data(ino, offset)?,
+            (libc::SEEK_HOLE, false) => fs.seek_hole(ino, offset)?,
+            (libc::SEEK_DATA, true) => {
+                (offset < fs.getattr(ino)?.size || offset < self.fetch_size(fs, ino)?).then_some(offset)
             }
-            libc::SEEK_HOLE => self.seek_hole(fs, ino, offset)?,
+            (libc::SEEK_HOLE, true) => Some(self.fetch_size(fs, ino)?).filter(|&size| offset < size),
             _ => return Err(Error::code(libc::EINVAL)),
         };
         found.ok_or_else(past_the_end)
     }
 
-    fn seek_hole(&self, fs: &Fs, ino: Ino, offset: u64) -> Result<Option<u64>> {
-        let mut hole = fs.seek_hole(ino, offset)?.unwrap_or(offset);
-        loop {
-            self.flush(ino, hole, fs.seek_data(ino, hole)?)?;
-            match fs.seek_hole(ino, hole)? {
-                Some(later) if later > hole => hole = later,
-                Some(_) => return Ok(Some(hole)),
-                None => return Ok((hole > offset).then_some(hole)),
-            }
-        }
+    /// Takes over the writes that have made the file longer, and returns its size with them.
+    pub fn fetch_size(&self, fs: &Fs, ino: Ino) -> Result<u64> {
+        self.flush(ino, fs.getattr(ino)?.size, None)?;
+        Ok(fs.getattr(ino)?.size)
     }
 }
 

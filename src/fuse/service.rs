@@ -3,17 +3,18 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use fuser::{INodeNo, ReplyData, ReplyEmpty};
+use fuser::{FileHandle, INodeNo, ReplyData, ReplyEmpty};
 use parking_lot::Mutex;
+use rustix::mount::MountFlags;
 
 use super::caller::Caller;
 use super::closing::Closing;
-use super::lost_writes::LostWrites;
+use super::lost_writes::{Incomplete, LostWrites};
 use super::page_cache::PageCache;
 use super::reply;
 use super::writers::Writers;
 use crate::error::{Error, Result};
-use crate::fs::{ACCESS_ACL, Changes, Fs, Ino, Inode, SetXattr};
+use crate::fs::{ACCESS_ACL, Changes, Fs, Ino, Inode, ROOT, SetXattr};
 
 pub struct Service {
     pub fs: Arc<Fs>,
@@ -21,8 +22,8 @@ pub struct Service {
     pub lost_writes: LostWrites,
     pub closing: Closing,
     pub writers: Writers,
-    /// The kernel leaves the `dirsync` option to the filesystem.
-    syncs_directories: bool,
+    /// The kernel leaves `dirsync` to the filesystem, and `sync` too for all calls but `write`.
+    flags: MountFlags,
     awaiting_sync: Mutex<Vec<(INodeNo, ReplyEmpty)>>,
 }
 
@@ -39,21 +40,26 @@ fn span(offset: u64, len: u64) -> Range<u64> {
 }
 
 impl Service {
-    pub fn new(fs: Arc<Fs>, writers: Writers, syncs_directories: bool) -> Self {
+    pub fn new(fs: Arc<Fs>, flags: MountFlags) -> Self {
         Self {
             fs,
             page_cache: PageCache::default(),
             lost_writes: LostWrites::default(),
             closing: Closing::default(),
-            writers,
-            syncs_directories,
+            writers: Writers::default(),
+            flags,
             awaiting_sync: Mutex::default(),
         }
     }
 
     /// Follows a change to a directory.
     pub fn settled<T>(&self, outcome: Result<T>) -> Result<T> {
-        if self.syncs_directories && outcome.is_ok() {
+        self.acknowledge(outcome, self.flags.contains(MountFlags::DIRSYNC))
+    }
+
+    /// Follows a change other than a write. It is committed first if `durably`, or on a `sync` mount.
+    fn acknowledge<T>(&self, outcome: Result<T>, durably: bool) -> Result<T> {
+        if (durably || self.flags.contains(MountFlags::SYNCHRONOUS)) && outcome.is_ok() {
             self.fs.sync()?;
         }
         self.closing.confirm(outcome)
@@ -84,10 +90,39 @@ impl Service {
         })
     }
 
-    /// The rest of an fsync, after the commit.
+    /// The rest of an fsync, after the commit. That of the root speaks for every file.
     fn check_whole(&self, ino: Ino) -> Result<()> {
-        self.lost_writes.check(ino)?;
+        if ino == ROOT { self.check_losses(true) } else { self.lost_writes.check(ino) }?;
         self.fs.check_parity(ino)
+    }
+
+    /// Fails while a file that has a name lacks a write, and no program has been told. With
+    /// `also_open`, so does one that is still open for writing.
+    pub fn check_losses(&self, also_open: bool) -> Result<()> {
+        let counts = |file: &Incomplete| !file.reported || (also_open && self.writers.has_any(file.ino));
+        let mut files = self.lost_writes.files();
+        files.retain(|file| counts(file) && !self.is_deleted(file.ino));
+        let Some(first) = files.first() else { return Ok(()) };
+        let others = if files.len() > 1 { format!(" and {} more", files.len() - 1) } else { String::new() };
+        Err(first.error.clone().context(format!(
+            "cached writes to inode {}{others} were lost; write such files anew or delete them \
+             (`find -inum` gives the name); the writes failed",
+            first.ino
+        )))
+    }
+
+    fn is_deleted(&self, ino: Ino) -> bool {
+        self.fs.getattr(ino).map_or_else(|error| error.cause().is_none(), |inode| inode.nlink == 0)
+    }
+
+    /// Comes with every `close`, unless the kernel has an error of its own to give.
+    pub fn close(&self, ino: Ino, handle: FileHandle) -> Result<()> {
+        self.writers.note_close(ino, handle);
+        self.lost_writes.check(ino)
+    }
+
+    pub fn seek(&self, ino: Ino, offset: i64, whence: i32) -> Result<u64> {
+        self.page_cache.seek(&self.fs, ino, offset, whence, self.writers.has_any(ino))
     }
 
     pub fn getattr(&self, ino: Ino) -> Result<Inode> {
@@ -98,7 +133,7 @@ impl Service {
     pub fn forget(&self, ino: Ino, lookups: u64) {
         self.fs.release(ino, lookups);
         if !self.fs.is_held(ino) {
-            self.lost_writes.forget(ino);
+            self.lost_writes.forget(ino, || self.is_deleted(ino));
         }
     }
 
@@ -125,11 +160,11 @@ impl Service {
                 changes.clear_perm = caller.lost_privileges(&inode);
             }
         }
-        let inode = self.closing.confirm(self.fs.setattr(ino, &changes))?;
-        if let Some(size) = changes.size {
+        let inode = self.fs.setattr(ino, &changes);
+        if let Some(size) = changes.size.filter(|_| inode.is_ok()) {
             self.lost_writes.note_replaced(ino, size..u64::MAX);
         }
-        Ok(inode)
+        self.acknowledge(inode, false)
     }
 
     fn clear_perm(&self, ino: Ino, bits: impl Fn(&Inode) -> u16) -> Result<()> {
@@ -159,33 +194,53 @@ impl Service {
         match (&outcome, route) {
             (Ok(()), Route::Cache) => self.lost_writes.note_written_back(ino, range),
             (Ok(()), Route::Direct) => self.lost_writes.note_replaced(ino, range),
-            (Err(error), Route::Cache) => self.lost_writes.record(ino, range, error),
+            (Err(error), Route::Cache) => self.lost_writes.record(ino, range, error, self.writers.will_close(ino)),
             (Err(_), Route::Direct) => {}
         }
         self.closing.note_write_done();
         outcome.map(|()| data.len() as u64)
     }
 
-    pub fn fallocate(&self, ino: Ino, offset: u64, len: u64, mode: i32) -> Result<()> {
+    pub fn fallocate(&self, ino: Ino, handle: FileHandle, offset: u64, len: u64, mode: i32) -> Result<()> {
         let keep_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-        self.closing.confirm(match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        let outcome = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.fs.allocate(ino, offset, len, keep_size),
             libc::FALLOC_FL_PUNCH_HOLE => self.punch(ino, offset, len),
             libc::FALLOC_FL_ZERO_RANGE => {
                 self.fs.allocate(ino, offset, len, keep_size).and_then(|()| self.punch(ino, offset, len))
             }
             _ => Err(Error::code(libc::EOPNOTSUPP)),
-        })
+        };
+        self.acknowledge(outcome, self.writers.is_synchronous(ino, handle))
     }
 
     fn punch(&self, ino: Ino, offset: u64, len: u64) -> Result<()> {
-        self.fs.punch(ino, offset, len).inspect(|()| self.lost_writes.note_replaced(ino, span(offset, len)))
+        let (before, range) = (self.fs.getattr(ino)?, span(offset, len));
+        if let Err(error) = self.fs.punch(ino, offset, len) {
+            // After an error the kernel keeps its pages, and would go on showing what is a hole by now.
+            if !self.fs.getattr(ino).is_ok_and(|after| after.mapped == before.mapped) {
+                self.page_cache.flush(ino, range.start, Some(range.end))?;
+            }
+            return Err(error);
+        }
+        // A lost write beyond the size has also failed to make the file longer, which no hole mends.
+        self.lost_writes.note_replaced(ino, range.start..range.end.min(before.size));
+        Ok(())
     }
 
-    pub fn copy_range(&self, from: Ino, offset: u64, to: Ino, to_offset: u64, len: u64) -> Result<u64> {
+    pub fn copy_range(
+        &self,
+        from: Ino,
+        offset: u64,
+        to: Ino,
+        handle: FileHandle,
+        to_offset: u64,
+        len: u64,
+    ) -> Result<u64> {
         // The copy would lack what the source has lost, and nothing would say so.
         self.lost_writes.check(from)?;
-        let copied = self.closing.confirm(self.fs.copy_range(from, offset, to, to_offset, len))?;
+        let copied = self.fs.copy_range(from, offset, to, to_offset, len);
+        let copied = self.acknowledge(copied, self.writers.is_synchronous(to, handle))?;
         self.lost_writes.note_replaced(to, span(to_offset, copied));
         Ok(copied)
     }
@@ -201,11 +256,11 @@ impl Service {
             // First, so that the file is at no moment both setgid and newly executable.
             self.clear_perm(ino, |inode| caller.foreign_setgid(inode))?;
         }
-        self.closing.confirm(self.fs.setxattr(ino, name, value, mode))
+        self.acknowledge(self.fs.setxattr(ino, name, value, mode), false)
     }
 
     pub fn removexattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
-        self.closing.confirm(self.fs.removexattr(ino, name))
+        self.acknowledge(self.fs.removexattr(ino, name), false)
     }
 
     pub fn listxattr(&self, caller: Caller, ino: Ino) -> Result<Vec<u8>> {

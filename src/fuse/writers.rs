@@ -1,4 +1,4 @@
-//! Counts who has each file open for writing, since only such a file can have dirty pages.
+//! Knows who has each file open for writing, since only such a file can have dirty pages.
 
 use std::collections::HashMap;
 
@@ -7,38 +7,72 @@ use parking_lot::Mutex;
 
 use crate::fs::Ino;
 
-const UNCOUNTED: FileHandle = FileHandle(0);
-const COUNTED: FileHandle = FileHandle(1);
+const READER: FileHandle = FileHandle(0);
 
-/// Counting costs two requests for each open, so only a mount that answers `syncfs` does it.
-pub struct Writers(Option<Mutex<HashMap<Ino, u64>>>);
+#[derive(Default)]
+pub struct Writers(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    opened: u64,
+    files: HashMap<Ino, HashMap<FileHandle, Writer>>,
+}
+
+struct Writer {
+    /// Those of `open`.
+    flags: i32,
+    /// Whether any of its descriptors has been closed. The kernel does not say which is the last.
+    closed: bool,
+}
 
 impl Writers {
-    pub fn new(counting: bool) -> Self {
-        Self(counting.then(Mutex::default))
+    pub fn open(&self, ino: Ino, flags: i32) -> FileHandle {
+        if flags & libc::O_ACCMODE == libc::O_RDONLY {
+            return READER;
+        }
+        let mut state = self.0.lock();
+        state.opened += 1;
+        let handle = FileHandle(state.opened);
+        state.files.entry(ino).or_default().insert(handle, Writer { flags, closed: false });
+        handle
     }
 
-    pub fn is_counting(&self) -> bool {
-        self.0.is_some()
-    }
-
-    pub fn open(&self, ino: Ino, for_writing: bool) -> FileHandle {
-        let Some(counts) = self.0.as_ref().filter(|_| for_writing) else { return UNCOUNTED };
-        *counts.lock().entry(ino).or_insert(0) += 1;
-        COUNTED
+    pub fn note_close(&self, ino: Ino, handle: FileHandle) {
+        if let Some(writer) = self.0.lock().files.get_mut(&ino).and_then(|writers| writers.get_mut(&handle)) {
+            writer.closed = true;
+        }
     }
 
     /// The kernel releases a handle after its last descriptor, mapping and write.
     pub fn release(&self, ino: Ino, handle: FileHandle) {
-        let Some(counts) = self.0.as_ref().filter(|_| handle == COUNTED) else { return };
-        let mut counts = counts.lock();
-        if let Some(count) = counts.remove(&ino).filter(|&count| count > 1) {
-            counts.insert(ino, count - 1);
+        let mut state = self.0.lock();
+        let Some(writers) = state.files.get_mut(&ino) else { return };
+        writers.remove(&handle);
+        if writers.is_empty() {
+            state.files.remove(&ino);
         }
     }
 
     pub fn files(&self) -> Vec<Ino> {
-        self.0.as_ref().map_or_else(Vec::new, |counts| counts.lock().keys().copied().collect())
+        self.0.lock().files.keys().copied().collect()
+    }
+
+    pub fn has_any(&self, ino: Ino) -> bool {
+        self.0.lock().files.contains_key(&ino)
+    }
+
+    /// Whether a writer is sure to close the file after what is being written now. One that can read
+    /// as well may have closed it already, and be writing through a mapping.
+    pub fn will_close(&self, ino: Ino) -> bool {
+        let will = |writer: &Writer| !writer.closed || writer.flags & libc::O_ACCMODE == libc::O_WRONLY;
+        self.0.lock().files.get(&ino).is_some_and(|writers| writers.values().any(will))
+    }
+
+    /// Whether it was opened with `O_DSYNC`, which `O_SYNC` includes.
+    pub fn is_synchronous(&self, ino: Ino, handle: FileHandle) -> bool {
+        let state = self.0.lock();
+        let writer = state.files.get(&ino).and_then(|writers| writers.get(&handle));
+        writer.is_some_and(|writer| writer.flags & libc::O_DSYNC != 0)
     }
 }
 
@@ -46,14 +80,28 @@ impl Writers {
 mod tests {
     use super::*;
 
+    const FILE: Ino = Ino(2);
+
     #[test]
     fn a_file_is_listed_until_its_last_writer_is_gone() {
-        let (writers, file) = (Writers::new(true), Ino(2));
-        let [first, reader, second] = [true, false, true].map(|for_writing| writers.open(file, for_writing));
-        writers.release(file, reader);
-        writers.release(file, first);
-        assert_eq!(writers.files(), [file]);
-        writers.release(file, second);
+        let writers = Writers::default();
+        let [first, reader, second] =
+            [libc::O_RDWR, libc::O_RDONLY, libc::O_WRONLY].map(|flags| writers.open(FILE, flags));
+        writers.release(FILE, reader);
+        writers.release(FILE, first);
+        assert_eq!(writers.files(), [FILE]);
+        writers.release(FILE, second);
         assert_eq!(writers.files(), []);
+    }
+
+    #[test]
+    fn only_a_writer_that_can_map_its_file_can_write_after_its_last_close() {
+        for (flags, closes_again) in [(libc::O_WRONLY, true), (libc::O_RDWR, false)] {
+            let writers = Writers::default();
+            let handle = writers.open(FILE, flags);
+            assert!(writers.will_close(FILE));
+            writers.note_close(FILE, handle);
+            assert_eq!(writers.will_close(FILE), closes_again);
+        }
     }
 }

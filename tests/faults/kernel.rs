@@ -4,13 +4,14 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, IntoRawFd};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
 use memmap2::MmapMut;
+use rustix::fs::{FallocateFlags, SeekFrom, XattrFlags};
 use rustix::mount::UnmountFlags;
 use rustix::process::Signal;
 
@@ -19,6 +20,7 @@ use crate::device::{Device, Throttle};
 use crate::rig::{Rig, SMALL, assert_errno, count, write_durably};
 
 const BLKDEV: &[&str] = &["-o", "blkdev"];
+const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 
 /// Dropping a file ignores what `close` says.
 fn close(file: File) -> io::Result<()> {
@@ -65,9 +67,9 @@ fn assert_holds(path: &Path, data: &[u8]) {
 }
 
 /// All but 2 MiB is taken by the file `filler`.
-fn nearly_full() -> Rig {
+fn nearly_full(args: &[&str]) -> Rig {
     let mut rig = Rig::with_devices(&[24; 3]);
-    rig.mount(SMALL);
+    rig.mount(&[SMALL, args].concat());
     let available = count(&rig.status()["space"]["available"]);
     write_durably(&rig.mnt.join("filler"), &random_bytes(1, (available - 2 * MIB) as usize)).unwrap();
     rig
@@ -75,7 +77,7 @@ fn nearly_full() -> Rig {
 
 #[test]
 fn a_file_with_a_failed_write_fails_close_and_fsync_until_it_is_written_anew() {
-    let mut rig = nearly_full();
+    let mut rig = nearly_full(&[]);
     let [filler, path, other] = ["filler", "file", "other"].map(|name| rig.mnt.join(name));
     let data = random_bytes(2, 6 * MIB as usize);
     let writer = write_and_keep_open(&path, &data);
@@ -112,6 +114,153 @@ fn emptying_a_file_ends_its_write_errors() {
     assert_errno(writer.sync_all(), libc::ENOSPC);
     close(File::create(&path).unwrap()).unwrap();
     close(writer).unwrap();
+}
+
+#[test]
+fn punching_out_a_lost_append_does_not_vouch_for_the_size() {
+    let mut rig = nearly_full(&[]);
+    let (path, len) = (rig.mnt.join("file"), 8 * MIB);
+    let file = write_and_keep_open(&path, &random_bytes(2, len as usize));
+    assert_errno(file.sync_all(), libc::ENOSPC);
+    rustix::fs::fallocate(&file, PUNCH, 0, len).unwrap();
+    assert_errno(file.sync_all(), libc::ENOSPC);
+
+    file.set_len(len).unwrap();
+    rustix::fs::fallocate(&file, PUNCH, 0, len).unwrap();
+    file.sync_all().unwrap();
+    drop(file);
+    rig.remount(&[]);
+    assert_holds(&path, &vec![0; len as usize]);
+}
+
+/// A file of zeros that is open for reading and writing.
+fn create_sparse(path: &Path, len: u64) -> File {
+    let file = File::create_new(path).unwrap();
+    file.set_len(len).unwrap();
+    file
+}
+
+fn map(file: &File) -> MmapMut {
+    // SAFETY: nothing else changes the file.
+    unsafe { MmapMut::map_mut(file) }.unwrap()
+}
+
+/// Writes more than fits to `file`, through a mapping that outlives the last `close`.
+fn lose_writes_unnoticed(rig: &Rig) {
+    let file = create_sparse(&rig.mnt.join("file"), 8 * MIB);
+    let mut mapping = map(&file);
+    close(file).unwrap();
+    mapping.fill(1);
+}
+
+fn sync_root(rig: &Rig) -> io::Result<()> {
+    File::open(&rig.mnt)?.sync_all()
+}
+
+#[test]
+fn syncs_and_the_unmount_report_a_loss_that_no_program_was_told_of() {
+    let mut rig = nearly_full(BLKDEV);
+    lose_writes_unnoticed(&rig);
+    assert_errno(sync_root(&rig), libc::ENOSPC);
+    for _ in 0..2 {
+        assert_errno(sync_root(&rig), libc::ENOSPC);
+        rig.sh("sync -f mnt").exits(1);
+    }
+    rig.pbfs(&["unmount", "mnt"]).exits(1).says("cached writes to inode");
+    rig.wait_for_exit();
+    assert!(rig.log().lines().last().unwrap().contains("ERROR"));
+}
+
+#[test]
+fn syncs_fail_while_a_file_with_a_loss_is_open_and_not_once_its_writer_knows() {
+    let mut rig = nearly_full(BLKDEV);
+    let file = write_and_keep_open(&rig.mnt.join("file"), &random_bytes(2, 8 * MIB as usize));
+    for _ in 0..2 {
+        assert!(rustix::fs::syncfs(File::open(&rig.mnt).unwrap()).is_err());
+        assert_errno(sync_root(&rig), libc::ENOSPC);
+    }
+    assert_errno(close(file), libc::ENOSPC);
+    rig.sh("head -c 8M /dev/urandom > source; cp source mnt/copy").exits(1).says("No space left");
+    wait_until("the writers are gone", || sync_root(&rig).is_ok());
+    rig.unmount();
+}
+
+#[test]
+fn a_loss_in_a_deleted_file_fails_neither_a_sync_nor_the_unmount() {
+    let mut rig = nearly_full(&[]);
+    lose_writes_unnoticed(&rig);
+    assert_errno(sync_root(&rig), libc::ENOSPC);
+    fs::remove_file(rig.mnt.join("file")).unwrap();
+    sync_root(&rig).unwrap();
+    rig.unmount();
+}
+
+#[test]
+fn looking_for_holes_does_not_disturb_direct_reads_into_a_mapping() {
+    const PIECE: usize = 4 << 20;
+    let mut rig = Rig::on_directories(3, &[]);
+    let (source, path, data) = (rig.root.join("source"), rig.mnt.join("file"), random_bytes(1, 12 * PIECE));
+    write_durably(&source, &data).unwrap();
+    let (source, file) = (open_direct(&source), create_sparse(&path, data.len() as u64));
+    let (mut mapping, seeker) = (map(&file), File::open(&path).unwrap());
+    thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            for (index, piece) in mapping.chunks_mut(PIECE).enumerate() {
+                source.read_exact_at(piece, (index * PIECE) as u64).unwrap();
+            }
+        });
+        while !reader.is_finished() {
+            assert_eq!(rustix::fs::seek(&seeker, SeekFrom::Hole(0)), Ok(data.len() as u64));
+        }
+    });
+    mapping.flush().unwrap();
+    drop((mapping, file, seeker));
+    rig.remount(&[]);
+    assert_holds(&path, &data);
+}
+
+#[test]
+fn on_a_sync_mount_every_call_survives_a_crash() {
+    let calls: [fn(&File, &File); 7] = [
+        |file, source| assert_eq!(rustix::fs::copy_file_range(source, None, file, None, 6), Ok(6)),
+        |file, _| file.set_len(1).unwrap(),
+        |file, _| rustix::fs::fallocate(file, PUNCH, 0, 2).unwrap(),
+        |file, _| rustix::fs::fallocate(file, FallocateFlags::empty(), 0, 100).unwrap(),
+        |file, _| file.set_permissions(fs::Permissions::from_mode(0o400)).unwrap(),
+        |file, _| rustix::fs::fsetxattr(file, "user.name", b"value", XattrFlags::empty()).unwrap(),
+        |file, _| rustix::fs::fremovexattr(file, "user.name").unwrap(),
+    ];
+    assert_calls_survive(&["-o", "sync"], 0, &calls);
+}
+
+#[test]
+fn with_o_dsync_copies_and_punches_survive_a_crash() {
+    let calls: [fn(&File, &File); 2] = [
+        |file, source| assert_eq!(rustix::fs::copy_file_range(source, None, file, None, 6), Ok(6)),
+        |file, _| rustix::fs::fallocate(file, PUNCH, 0, 2).unwrap(),
+    ];
+    assert_calls_survive(&[], libc::O_DSYNC, &calls);
+}
+
+/// Kills the daemon after each call, which gets a file that is opened with `flags` and one to copy from.
+fn assert_calls_survive(args: &[&str], flags: i32, calls: &[fn(&File, &File)]) {
+    let mut rig = Rig::on_directories(3, args);
+    let [path, source] = ["file", "source"].map(|name| rig.mnt.join(name));
+    write_durably(&path, b"old").unwrap();
+    write_durably(&source, b"copied").unwrap();
+    let look = || {
+        let names = rustix::fs::listxattr(&path, &mut [0u8; 64][..]).unwrap();
+        (fs::read(&path).unwrap(), fs::metadata(&path).unwrap().permissions(), names)
+    };
+    for (index, call) in calls.iter().enumerate() {
+        let (before, file) = (look(), File::options().write(true).custom_flags(flags).open(&path).unwrap());
+        call(&file, &File::open(&source).unwrap());
+        let after = look();
+        rig.kill();
+        drop(file);
+        rig.mount(args);
+        assert!(after != before && look() == after, "call {index}");
+    }
 }
 
 /// Writes at the start of a file with the kernel's asynchronous I/O, and waits for the completion.
@@ -217,8 +366,26 @@ fn a_signal_keeps_every_write_that_succeeded_of_a_program_that_goes_on() {
 }
 
 #[test]
+fn a_signal_keeps_every_write_that_succeeded_between_changes_of_attributes() {
+    let mut rig = Rig::on_directories(3, &[]);
+    let (path, record) = (rig.mnt.join("file"), random_bytes(1, 4096));
+    let (file, mut written) = (File::create(&path).unwrap(), Vec::new());
+    rig.signal(Signal::TERM);
+    let append = |at: u64| file.set_len(at + 4096).and_then(|()| file.write_all_at(&record, at));
+    wait_until("a write is refused", || {
+        // Longer than the pause after which the daemon takes the cache for empty.
+        thread::sleep(Duration::from_millis(120));
+        append(written.len() as u64).map(|()| written.extend(&record)).is_err()
+    });
+    rig.wait_for_exit();
+    drop(file);
+    rig.mount(&[]);
+    assert!(!written.is_empty() && fs::read(&path).unwrap().starts_with(&written));
+}
+
+#[test]
 fn a_signal_ends_in_an_error_if_what_open_files_hold_cannot_be_saved() {
-    let mut rig = nearly_full();
+    let mut rig = nearly_full(&[]);
     let _file = write_and_keep_open(&rig.mnt.join("file"), &random_bytes(2, 4 * MIB as usize));
     rig.signal(Signal::TERM);
     rig.wait_for_exit();

@@ -91,20 +91,25 @@ fn writes_still_in_the_kernel_are_not_taken_for_holes() {
     let path = pool.mnt.join("file");
     let (file, page) = (open(&path), [1; 4096]);
     file.write_all_at(&page, MIB).unwrap();
-    assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(MIB));
+    assert_eq!(seek(&file, SeekFrom::Data(MIB)), Ok(MIB));
     file.write_all_at(&page, MIB + 4096).unwrap();
     file.write_all_at(&page, 3 * MIB).unwrap();
-    assert_eq!(seek(&file, SeekFrom::Hole(MIB)), Ok(MIB + 8192));
+    assert_eq!(seek(&file, SeekFrom::Hole(MIB)), Ok(3 * MIB + 4096));
     file.write_all_at(&page, 2 * MIB).unwrap();
-    assert_eq!(seek(&file, SeekFrom::Data(MIB + 8192)), Ok(2 * MIB));
+    assert_eq!(seek(&file, SeekFrom::Data(2 * MIB)), Ok(2 * MIB));
     file.write_all_at(&page, 5 * MIB).unwrap();
-    assert_eq!(seek(&file, SeekFrom::Hole(4 * MIB)), Ok(4 * MIB));
     assert_eq!(seek(&file, SeekFrom::Hole(5 * MIB)), Ok(5 * MIB + 4096));
     assert_eq!([SeekFrom::Hole, SeekFrom::Data].map(|to| seek(&file, to(5 * MIB + 4096))), [Err(Errno::NXIO); 2]);
 
     let direct = open_direct(&path);
     file.write_all_at(&page, 7 * MIB).unwrap();
     assert_eq!(direct.read_at(&mut MmapMut::map_anon(4096).unwrap(), 6 * MIB).unwrap(), 4096);
+
+    drop((file, direct));
+    let reader = File::open(&path).unwrap();
+    wait_until("the last writer is gone", || seek(&reader, SeekFrom::Data(0)) == Ok(MIB));
+    assert_eq!(seek(&reader, SeekFrom::Hole(MIB)), Ok(MIB + 8192));
+    assert_eq!(seek(&reader, SeekFrom::Data(MIB + 8192)), Ok(2 * MIB));
 }
 
 #[test]
@@ -165,8 +170,8 @@ fn holes_take_no_space() {
     assert!(fs::read(&path).unwrap() == expected);
     assert_eq!(fs::metadata(&path).unwrap().blocks() * 512, MIB + 512 * KIB);
     assert_eq!(used(&pool).0, MIB + 516 * KIB);
-    assert_eq!(seek(open(&path), SeekFrom::Hole(0)), Ok(MIB));
-    assert_eq!(seek(open(pool.mnt.join("huge")), SeekFrom::Data(0)), Ok(1 << 62));
+    assert_eq!(seek(File::open(&path).unwrap(), SeekFrom::Hole(0)), Ok(MIB));
+    assert_eq!(seek(File::open(pool.mnt.join("huge")).unwrap(), SeekFrom::Data(0)), Ok(1 << 62));
 }
 
 #[test]
