@@ -212,8 +212,9 @@ fn another_program_fills_the_filesystem_that_all_disks_share() {
 fn df_promises_what_disks_of_mixed_sizes_hold() {
     // The largest can be used only as far as the others match it.
     let mut rig = Rig::with_devices(&[24, 24, 40, 160]);
-    let rooms: Vec<_> = rig.disks.iter().map(|disk| df(disk).1 - 9 * MIB / 2).collect();
     rig.mount(&["--shard-size", "128K", "--data", "2", "--parity", "1"]);
+    // By now the mirrors have taken their part.
+    let rooms: Vec<_> = rig.disks.iter().map(|disk| df(disk).1 - 9 * MIB / 2).collect();
     let (total, available) = df(&rig.mnt);
     assert_near(total, (rooms[0] + rooms[1]).min(rooms[..3].iter().sum::<u64>() / 2) * 2, 5);
     assert_near(fill(&rig.mnt.join("file")), available, 6);

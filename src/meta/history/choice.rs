@@ -362,16 +362,18 @@ impl<'a> Case<'a> {
     }
 
     /// An acknowledged record is on every mirror. So one mirror that ends cleanly shows that no more was
-    /// acknowledged, and the same last record being wrong on two of them is a power cut rather than damage.
+    /// acknowledged, and the last commit being unfinished on two of them is a power cut rather than damage.
     fn short_journal(&self, state: &State) -> Option<Obstacle> {
         let count = |wanted: Ending| self.vouched().filter(|witness| self.ending(state, witness) == wanted).count();
+        let broken = count(Ending::BrokenRecord);
+        let shows_power_cut = broken > 0 && broken + count(Ending::OneBehind) > 1;
         let goes_on = |witness: &&Witness<'_>| self.ending(state, witness) == Ending::LaterRecords;
         let reason = if self.listed().any(|witness| goes_on(&witness)) {
             format!(
                 "the journal on {} is damaged, and the commits after that are missing",
                 names(self.listed().filter(goes_on))
             )
-        } else if self.label.mirrors.is_empty() || count(Ending::Clean) > 0 || count(Ending::BrokenRecord) > 1 {
+        } else if self.label.mirrors.is_empty() || count(Ending::Clean) > 0 || shows_power_cut {
             return None;
         } else {
             format!(

@@ -107,6 +107,8 @@ pub enum Ending {
     Clean,
     /// One more record may have been written, and is wrong: a power cut tore it, or it was damaged later.
     BrokenRecord,
+    /// It lacks the last record, as when a power cut came in the middle of that commit.
+    OneBehind,
     /// Records follow one that is wrong or missing, which had therefore been acknowledged.
     LaterRecords,
     /// The file is cut off or unreadable there, or does not get that far.
@@ -213,8 +215,11 @@ impl Journal {
         if highest_mark.is_some() {
             return Ending::BrokenRecord;
         }
-        let is_behind = self.records.last().is_some_and(|last| !file.holds(last));
-        if is_behind || self.is_cut_off(file, is_marked) {
+        let lacking = self.records.iter().rev().take_while(|record| !file.holds(record)).count();
+        if lacking == 1 && file.bytes.len() >= STEP {
+            return Ending::OneBehind;
+        }
+        if lacking > 0 || self.is_cut_off(file, is_marked) {
             return Ending::Unknown;
         }
         let is_clean = match (is_marked, self.records.is_empty()) {
