@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::daemon::Daemon;
-use super::site::{Secret, Site, live_segments};
+use super::site::{Disk, Site, live_segments};
 use super::violation::Verdict;
 use crate::error::{Error, Result};
 use crate::maintain::{Task, Volume};
@@ -205,9 +205,7 @@ impl Site {
             site.machine.world().cut_power();
         }
         // What a read has met, and nothing has stored yet, goes with the process.
-        for disk in site.disks.iter_mut().filter(|disk| disk.secret != Secret::None) {
-            disk.secret = Secret::UntilScrub;
-        }
+        site.disks.iter_mut().for_each(Disk::hide_damage_until_scrub);
         Ok(site)
     }
 

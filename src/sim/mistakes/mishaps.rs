@@ -57,6 +57,8 @@ impl Site {
         if let Some(slot) = self.disks[index].away.take() {
             self.note("a disk comes back", self.disks[index].path.display());
             self.machine.world().put_back(slot, &self.disks[index].path);
+            // Its going away may have raised its count of errors.
+            self.disks[index].hide_damage_until_scrub();
         }
     }
 
@@ -119,9 +121,7 @@ impl Site {
         }
         let disk = &mut self.disks[index];
         (disk.evidence, disk.rewound) = (image.evidence, true);
-        if disk.secret != Secret::None {
-            disk.secret = Secret::UntilScrub;
-        }
+        disk.hide_damage_until_scrub();
     }
 
     /// The disk gets a new identity when the pool takes it in, so its images are of no more use.

@@ -99,9 +99,10 @@ impl Site {
     }
 
     fn judge_without_writing(&self, mode: Mode, outcome: Result<Daemon>) -> Verdict {
+        let cannot_be_mended = self.at_hand().any(|disk| disk.full && disk.tampered);
         let why = match outcome {
-            // This is no refusal: the pool set out to write, and a damaged full disk had no room for its label.
-            Err(error) if error.errno() == libc::ENOSPC && self.at_hand().any(|disk| disk.full && disk.tampered) => {
+            // This is no refusal: the pool set out to write, and a damaged disk had no room for its label or journal.
+            Err(error) if cannot_be_mended && [libc::ENOSPC, libc::EIO].contains(&error.errno()) => {
                 return Invariant::Available.require(!self.owes_writable_mount(), error);
             }
             Err(error) => {

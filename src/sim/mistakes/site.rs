@@ -75,6 +75,12 @@ impl Disk {
         self.away.is_none()
     }
 
+    pub fn hide_damage_until_scrub(&mut self) {
+        if self.secret != Secret::None {
+            self.secret = Secret::UntilScrub;
+        }
+    }
+
     pub fn in_status<'a>(&self, status: &'a Status) -> Option<&'a DiskStatus> {
         status.disks.iter().find(|shown| Path::new(&shown.path) == self.path)
     }
