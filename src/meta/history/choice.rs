@@ -109,18 +109,21 @@ impl<'a> Witness<'a> {
         label.mirrors.contains(&self.disk.id) && self.disk.label.as_ref().is_some_and(is_old)
     }
 
-    /// Where the next mounting began, if that was just before this disk's last commit, and nothing speaks
-    /// against that commit never having been acknowledged.
-    fn start_before_last_commit(&self, label: &Label) -> Option<Position> {
+    /// Where the next mounting began, if that mounting lost nothing by going on without this disk. Either
+    /// the disk holds the same records under a later root, or it holds one more commit, and nothing
+    /// speaks against that commit never having been acknowledged.
+    fn start_that_covers_it(&self, label: &Label) -> Option<Position> {
         let own = self.own.as_ref()?;
         let next = label.history.starts_after(own.epoch()).next()?;
+        let has_same_records = next.position.chain == own.position.chain;
         let is_one_ahead = !next.position.includes(own.position) && own.is_within_one_commit_of(next.position);
-        (is_one_ahead && !next.forced && !self.has_a_twin(label)).then_some(next.position)
+        let was_never_acknowledged = is_one_ahead && !next.forced && !self.has_a_twin(label);
+        (has_same_records || was_never_acknowledged).then_some(next.position)
     }
 
     /// Whether its copy is further past `position` than a commit that was never acknowledged explains.
     fn is_beyond(&self, label: &Label, position: Position) -> bool {
-        let is_explained = self.start_before_last_commit(label).is_some_and(|start| position.includes(start));
+        let is_explained = self.start_that_covers_it(label).is_some_and(|start| position.includes(start));
         !is_explained && self.own.as_ref().is_some_and(|own| !own.is_within_one_commit_of(position))
     }
 
@@ -130,9 +133,10 @@ impl<'a> Witness<'a> {
             label.history.starts_after(epoch).any(|start| !start.position.includes(commit))
         };
         let by_its_label = self.disk.label.as_ref().is_some_and(|own| any_start_lacks(own.epoch, own.history.floor));
-        let by_its_copy = self.own.as_ref().is_some_and(|own| {
-            any_start_lacks(own.epoch(), self.start_before_last_commit(label).unwrap_or(own.position))
-        });
+        let by_its_copy = self
+            .own
+            .as_ref()
+            .is_some_and(|own| any_start_lacks(own.epoch(), self.start_that_covers_it(label).unwrap_or(own.position)));
         by_its_label || by_its_copy
     }
 }

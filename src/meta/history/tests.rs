@@ -2,7 +2,7 @@
 //! lost, put back to earlier states, or damaged.
 
 use super::ObstacleKind;
-use super::choice::{Choice, Verdict, choose};
+use super::choice::{Choice, Verdict, choose, is_ahead_of_running};
 use super::evidence::{Evidence, RootSeen};
 use crate::code::{Family, Params};
 use crate::disk::BLOCK;
@@ -312,6 +312,22 @@ fn a_checkpoint_that_folds_in_several_commits_is_not_taken_for_one() {
         let choice = choose(&disks, Mode::ReadWrite);
         assert_eq!(obstacle(&choice), expected);
         assert!(expected.is_some() || choice.position == pool.position());
+    }
+}
+
+#[test]
+fn a_late_mirror_with_the_same_records_under_a_later_root_has_not_diverged() {
+    let mut pool = Play::new(2, 1);
+    pool.checkpoint();
+    let mut late = pool.disks[1].clone();
+    late.root.iter_mut().for_each(|root| root.number += 1);
+    pool.label.mirrors.truncate(1);
+    for _ in 0..2 {
+        pool.mount(false);
+        pool.commit();
+        assert!(!is_ahead_of_running(&pool.label, pool.position(), &late));
+        let choice = choose(&[pool.disks[0].clone(), late.clone(), pool.disks[2].clone()], Mode::ReadWrite);
+        assert_eq!((choice.verdict, choice.position), (Verdict::Open, pool.position()));
     }
 }
 
