@@ -24,6 +24,7 @@ const AMPLE_FOR: Duration = Duration::from_millis(20);
 const LAG_POLL: Duration = Duration::from_millis(100);
 /// So few changes are not worth asking whether they fit.
 const FEW_KEYS: usize = 64;
+const FEW_BYTES: usize = 64 << 10;
 /// On full disks, deletions are committed in steps that fit the space the journal already has.
 const KEYS_PER_STEP: usize = 1024;
 
@@ -166,7 +167,7 @@ impl Store {
         let relieve = || self.relief.get().is_some_and(|relief| relief());
         let fits = |room: Room| match need {
             Need::Data(len) => room.free >= len as u64 && !room.tight,
-            Need::Records => !room.tight,
+            Need::Records => room.headroom >= margin(&self.pool.label()) / 2 + self.gauges.lock().backlog as u64,
             Need::Moving(len) => room.for_moving >= len as u64,
             Need::Nothing => true,
         };
@@ -224,7 +225,7 @@ impl Store {
     /// that would make room. So the fuller they are, the less may gather in memory.
     fn checkpoint_while_it_fits(&self) {
         let Gauges { keys, backlog, .. } = *self.gauges.lock();
-        if keys < FEW_KEYS {
+        if keys < FEW_KEYS && backlog < FEW_BYTES {
             return;
         }
         // At worst each key has a page to itself that is copied, and new pages are half empty.

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use super::seeded;
 use crate::disk::BLOCK;
-use crate::fs::{Kind, ROOT};
+use crate::error::{Error, Result};
+use crate::fs::{Fs, Kind, ROOT, Rename, SetXattr};
 use crate::maintain::Task;
 use crate::maintain::report::{DiskState, Health};
 use crate::sim::machine::{Machine, World};
@@ -345,13 +346,50 @@ fn holes_cannot_take_the_room_that_deleting_needs() {
         let punch =
             |index: usize| rig.fs().punch(file, index as u64 * 64, 32).and_then(|()| rig.fs().store().commit_if_due());
         let refusal = pick_some(0..4 * MIB / 64, 4 * MIB / 64).into_iter().try_for_each(punch);
-        assert_eq!(refusal, Err(crate::error::Error::code(libc::ENOSPC)));
+        assert_eq!(refusal, Err(Error::code(libc::ENOSPC)));
         rig.fs().punch(copy, 0, MIB as u64).expect("a hole that adds no extent is refused");
         rig.sync().expect("the holes that were made do not fit");
         remove_everything(&mut rig);
         rig.sync().expect("a deletion cannot be committed");
         rig.assert_sound();
         rig.add_file("new", 4 * MIB);
+    });
+}
+
+/// Repeats a change until it is refused, and then removes the files that the model knows.
+fn assert_growth_ends_before_deleting_fails(rig: &mut Rig, grow: impl Fn(&Fs, usize) -> Result<()>) {
+    let step = |index| grow(rig.fs(), index).and_then(|()| rig.fs().store().commit_if_due());
+    assert_eq!((0..).try_for_each(step), Err(Error::code(libc::ENOSPC)));
+    rig.fs().sync().expect("the changes that were taken do not fit");
+    rig.fs().store().checkpoint().expect("the changes that were taken do not fit in the tree");
+    remove_everything(rig);
+    rig.fs().sync().expect("a deletion cannot be committed");
+}
+
+#[test]
+fn longer_names_cannot_take_the_room_that_deleting_needs() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[10; 3]);
+        let node = crate::fs::NewNode::new(Kind::File, 0o600);
+        (0..12_000).for_each(|index| _ = rig.fs().create(ROOT, index.to_string().as_bytes(), &node).unwrap());
+        rig.volume.rest().unwrap();
+        fill(&mut rig, "a");
+        assert_growth_ends_before_deleting_fails(&mut rig, |fs, index| {
+            fs.rename(ROOT, index.to_string().as_bytes(), ROOT, format!("{index:0255}").as_bytes(), Rename::Replace)
+        });
+        rig.fs().rename(ROOT, b"11999", ROOT, b"short", Rename::Replace).expect("a name that is no longer is refused");
+    });
+}
+
+#[test]
+fn large_attributes_cannot_take_the_room_that_deleting_needs() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[10; 3]);
+        let files: Vec<_> = (0..16).map(|index| rig.add_file(&format!("file{index}"), 0)).collect();
+        fill(&mut rig, "a");
+        assert_growth_ends_before_deleting_fails(&mut rig, |fs, index| {
+            fs.setxattr(files[index / 15], format!("user.{index}").as_bytes(), &[1; 64 * KIB], SetXattr::Any)
+        });
     });
 }
 
