@@ -60,6 +60,8 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
         super::mount_point::create(&mount_point)?;
         let mount = fuse::mount(volume.fs().clone(), &mount_point, &kernel, ending.hold_unmount())?;
         let unmounter = mount.unmounter();
+        let watched = unmounter.clone();
+        server.report_losses(Box::new(move || watched.check_losses(false)));
         ending.follow(mount)?;
         first.warnings.iter().for_each(|warning| log::warn!("{warning}"));
         if let Some(advice) = &first.advice {

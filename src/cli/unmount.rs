@@ -53,7 +53,7 @@ pub fn run(path: &Path, lazy: bool) -> Result {
     if !exit.begins(if lazy || bound_elsewhere { MOMENT } else { RELEASE })? {
         let committed = daemon.commit();
         if !exit.begins(MOMENT)? {
-            committed?;
+            committed.map_err(|error| error.context(format!("{at} is detached, but some changes were not saved")))?;
             note(format_args!(
                 "{at} is detached and its closed files are committed, but open files or another mount \
                  still use the pool; the daemon ends with the last of them"

@@ -3,8 +3,8 @@
 use std::io::{self, BufReader, ErrorKind, Read};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ const MAX_REQUEST: u64 = 16 << 20;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
-type TestEvent = Box<dyn Fn() -> Result<()> + Send + Sync>;
+type Action = Box<dyn Fn() -> Result<()> + Send + Sync>;
 
 /// A socket that is bound, and not yet served.
 pub struct Listener {
@@ -39,8 +39,9 @@ impl Listener {
         bind().map_err(|error: io::Error| Error::from(error).context("cannot open the control socket"))
     }
 
-    pub fn serve(self, volume: Arc<Volume>, mount_point: PathBuf, test_event: TestEvent) -> Result<Arc<Server>> {
-        let server = Arc::new(Server { volume, mount_point, test_event, exit: Mutex::default() });
+    pub fn serve(self, volume: Arc<Volume>, mount_point: PathBuf, test_event: Action) -> Result<Arc<Server>> {
+        let server =
+            Arc::new(Server { volume, mount_point, test_event, check_losses: OnceLock::new(), exit: Mutex::default() });
         let serving = server.clone();
         thread::Builder::new().name("control".into()).spawn(move || {
             loop {
@@ -58,7 +59,8 @@ impl Listener {
 pub struct Server {
     volume: Arc<Volume>,
     mount_point: PathBuf,
-    test_event: TestEvent,
+    test_event: Action,
+    check_losses: OnceLock<Action>,
     exit: Mutex<Exit>,
 }
 
@@ -70,6 +72,11 @@ struct Exit {
 }
 
 impl Server {
+    /// From now on, a commit that a client asks for also fails if `check_losses` does.
+    pub fn report_losses(&self, check_losses: Action) {
+        let _ = self.check_losses.set(check_losses);
+    }
+
     pub fn announce_closing(&self) {
         self.announce(Reply::Closing);
     }
@@ -107,12 +114,17 @@ impl Server {
             Ok(Request::Status) => return self.send_status(&stream),
             Ok(Request::AwaitExit) => return self.subscribe(stream),
             Ok(Request::Run(job, rates)) => self.run(job, rates, &stream)?,
-            Ok(Request::Commit) => self.volume.fs().sync(),
+            Ok(Request::Commit) => self.commit(),
             Ok(Request::TestEvent) => (self.test_event)(),
             Err(error) if error.kind() == ErrorKind::InvalidData => Err(client::mismatch()),
             Err(error) => return Err(error),
         };
         send(&stream, &Reply::done(result))
+    }
+
+    fn commit(&self) -> Result<()> {
+        self.volume.fs().sync()?;
+        self.check_losses.get().map_or(Ok(()), |check| check())
     }
 
     fn send_status(&self, stream: &UnixStream) -> io::Result<()> {

@@ -74,6 +74,14 @@ impl LostWrites {
         self.0.lock().files.iter().map(describe).collect()
     }
 
+    /// Fails if any of this range lacks a write.
+    pub fn check_range(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
+        match self.0.lock().files.get(&ino).filter(|loss| loss.ranges.overlaps(range)) {
+            Some(loss) => Err(Error::io(format!("an earlier write to these bytes was lost: {}", loss.error))),
+            None => Ok(()),
+        }
+    }
+
     /// The kernel is about to fill its cache with this range.
     pub fn note_read(&self, ino: Ino, range: Range<u64>) {
         if let Some(loss) = self.0.lock().files.get_mut(&ino) {

@@ -177,13 +177,24 @@ impl Service {
     }
 
     pub fn read(&self, ino: INodeNo, offset: u64, len: u32, route: Route, reply: ReplyData) {
-        if route == Route::Cache {
-            self.lost_writes.note_read(Ino(ino.0), span(offset, len.into()));
-        }
-        match self.closing.admit().and_then(|()| self.fs.read(Ino(ino.0), offset, len as usize)) {
+        let admitted = self.admit_read(Ino(ino.0), span(offset, len.into()), route);
+        match admitted.and_then(|()| self.fs.read(Ino(ino.0), offset, len as usize)) {
             Ok(data) => reply.data(&data),
             Err(error) => reply.error(reply::errno("read", ino, error)),
         }
+    }
+
+    /// A writer must not see a file go back to older bytes: SQLite, for one, never syncs its shared
+    /// index, and would act on the old one. Once the writers are gone, what is left can be read.
+    fn admit_read(&self, ino: Ino, range: Range<u64>, route: Route) -> Result<()> {
+        self.closing.admit()?;
+        if self.writers.has_any(ino) {
+            self.lost_writes.check_range(ino, &range)?;
+        }
+        if route == Route::Cache {
+            self.lost_writes.note_read(ino, range);
+        }
+        Ok(())
     }
 
     /// `unprivileged` is the caller, if writing costs the file its privileges.

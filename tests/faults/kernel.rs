@@ -172,6 +172,38 @@ fn syncs_and_the_unmount_report_a_loss_that_no_program_was_told_of() {
 }
 
 #[test]
+fn an_unmount_that_leaves_a_bind_mount_reports_a_loss_too() {
+    let mut rig = nearly_full(&[]);
+    rig.sh("mkdir view; mount --bind mnt view").ok();
+    lose_writes_unnoticed(&rig);
+    assert_errno(sync_root(&rig), libc::ENOSPC);
+    rig.pbfs(&["unmount", "mnt"]).exits(1).says("is detached").says("cached writes to inode");
+    rig.pbfs(&["unmount", "view"]).exits(1);
+    rig.wait_for_exit();
+}
+
+#[test]
+fn a_writer_never_reads_old_bytes_in_place_of_a_write_that_was_lost() {
+    let rig = nearly_full(&[]);
+    let (path, len) = (rig.mnt.join("file"), 8 * MIB);
+    let file = create_sparse(&path, len);
+    file.write_all_at(&vec![1; len as usize], 0).unwrap();
+    assert_errno(file.sync_all(), libc::ENOSPC);
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+
+    let (mut page, mut lost) = ([0; 4096], 0);
+    for offset in (0..len).step_by(64 * KIB as usize) {
+        match file.read_exact_at(&mut page, offset) {
+            Ok(()) => assert!(page == [1; 4096], "old bytes at {offset}"),
+            Err(error) => lost += u64::from(error.raw_os_error() == Some(libc::EIO)),
+        }
+    }
+    assert!(lost > 0);
+    drop(file);
+    wait_until("what is left can be read", || fs::read(&path).is_ok());
+}
+
+#[test]
 fn syncs_fail_while_a_file_with_a_loss_is_open_and_not_once_its_writer_knows() {
     let mut rig = nearly_full(BLKDEV);
     let file = write_and_keep_open(&rig.mnt.join("file"), &random_bytes(2, 8 * MIB as usize));
