@@ -140,6 +140,7 @@ impl Volume {
         let mut work = self.work.lock();
         self.take_census(&mut work, Duration::MAX)?;
         self.look_at_disks(&mut work, Duration::MAX)?;
+        while self.store.check_gaps_step()? {}
         self.list_damage(&mut work).map(drop)
     }
 

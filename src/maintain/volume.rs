@@ -86,6 +86,7 @@ impl Volume {
         if !time.is_zero() {
             self.take_census(&mut work, time)?;
             self.look_at_disks(&mut work, time.saturating_sub(began.elapsed()))?;
+            while began.elapsed() < time && self.store.check_gaps_step()? {}
         }
         Ok(())
     }

@@ -99,6 +99,18 @@ fn a_page_without_a_right_copy_is_found_and_remembered_until_a_copy_is_back() {
 }
 
 #[test]
+fn a_page_without_a_right_copy_counts_as_soon_as_opening_has_met_it() {
+    let mut rig = Rig::on_directories(3, &[]);
+    rig.sh("mkdir mnt/many; cd mnt/many; touch $(seq -f filler-%04g 2000) filler-1000-needle").ok();
+    let pages: Vec<_> = rig.mirrors().into_iter().map(|number| rig.file_named(number, "pages")).collect();
+    rig.unmount();
+    pages.iter().for_each(flip_needles);
+    rig.sh("pbfs status --disks d1..d3").exits(UNHEALTHY).says("part of the metadata is lost");
+    rig.mount(&[]);
+    assert_eq!(rig.status()["can_lose"], 0);
+}
+
+#[test]
 fn a_recode_to_more_parity_is_not_healthy_until_it_is_done() {
     let mut rig = Rig::on_directories(6, &["--data", "4", "--parity", "1", "--repair-rate", "100K"]);
     rig.store("data", 4);

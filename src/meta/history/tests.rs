@@ -360,6 +360,20 @@ fn the_only_journal_at_hand_is_not_trusted_if_any_run_of_it_is_gone() {
 }
 
 #[test]
+fn a_last_record_that_fills_the_file_on_every_mirror_is_a_power_cut() {
+    let mut play = Play::new(2, 1);
+    play.mirrors().for_each(|mirror| mirror.journal.bytes.resize(2 * STEP, 0));
+    while play.journal.len() < STEP {
+        play.commit();
+    }
+    let end = play.journal.len();
+    play.mirrors().for_each(|mirror| mirror.journal.bytes.truncate(end));
+    let choice = choose(&play.disks, Mode::ReadWrite);
+    assert_eq!((choice.verdict, choice.position), (Verdict::Open, play.position()));
+    assert_eq!(obstacle(&choose(&play.disks[1..], Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
+}
+
+#[test]
 fn a_journal_of_the_first_release_shows_a_gap_by_its_stamps() {
     let mut play = Play::new(2, 1);
     (0..4).for_each(|_| play.commit());

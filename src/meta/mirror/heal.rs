@@ -8,9 +8,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::findings::Gaps;
+use super::journal_file::Journal;
+use super::log::{heal_journal, read_limit};
 use super::publish::write_pages;
 use super::root::{self, GROUP, GROUP_BYTES, Root};
-use super::{Mirrors, PAGES, ROOTS, Writing};
+use super::{JOURNAL, Mirrors, PAGES, ROOTS, Writing};
 use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending, unless_damaged};
 use crate::error::{Error, Result};
 use crate::pool::{DiskId, Member};
@@ -146,27 +148,35 @@ impl Mirrors {
     pub(super) fn heal_fully(&self, writing: &Writing, healings: &mut Vec<Healing>) -> Result<()> {
         let root = self.root();
         (0..root.groups.len() as u64).try_for_each(|group| self.heal_group(writing, healings, group))?;
-        let finish = |healing: Healing| {
-            let (member, bytes) = (&healing.member, root.encode(self.seed));
-            let (pages, roots) = (member.file(PAGES), ROOTS.map(|name| member.file(name)));
-            let must_exist = healing.right.iter().any(|&entry| entry != 0) && Safeguard::OwnMirrors.is_on();
-            let journal = self.heal_journal(member, &writing.log.journal);
-            let root = member.write(Lane::Commit, move |disk| {
-                if must_exist {
-                    disk.len(&pages)?;
-                }
-                disk::ensure_file(disk, &pages)?;
-                disk.sync(&pages)?;
-                heal_roots(disk, &roots, &bytes)
-            });
-            (healing, journal, root)
-        };
-        for (healing, journal, root) in healings.drain(..).map(finish).collect::<Vec<_>>() {
-            let (journal, root) = (journal.wait(), root.wait());
-            let changed = survived(&healing.member, journal.and_then(|journal| Ok(journal | root?)))?;
+        let start = |healing: Healing| (self.start_finishing(&healing, &root, &writing.log.journal), healing);
+        for (finishing, healing) in healings.drain(..).map(start).collect::<Vec<_>>() {
+            let changed = survived(&healing.member, finishing.wait())?;
             healings.extend(changed.map(|changed| Healing { changed: changed | healing.changed, ..healing }));
         }
         Ok(())
+    }
+
+    /// Gives a disk that has all its pages the root and the journal. The result says whether either was wrong.
+    fn start_finishing(&self, healing: &Healing, root: &Root, journal: &Journal) -> Pending<bool> {
+        let (member, root, journal) = (&healing.member, root.encode(self.seed), journal.clone());
+        let (pages, roots, journal_name) =
+            (member.file(PAGES), ROOTS.map(|name| member.file(name)), member.file(JOURNAL));
+        let must_exist = healing.right.iter().any(|&entry| entry != 0) && Safeguard::OwnMirrors.is_on();
+        let limit = read_limit(&self.pool.label());
+        member.write(Lane::Commit, move |disk| {
+            if must_exist {
+                disk.len(&pages)?;
+            }
+            disk::ensure_file(disk, &pages)?;
+            disk.sync(&pages)?;
+            // A journal without records may follow a root that the disk does not have yet, and until then
+            // the disk needs its old journal. One with records goes first, so that no root is without them.
+            if journal.records().is_empty() {
+                Ok(heal_roots(disk, &roots, &root)? | heal_journal(disk, &journal_name, &journal, limit)?)
+            } else {
+                Ok(heal_journal(disk, &journal_name, &journal, limit)? | heal_roots(disk, &roots, &root)?)
+            }
+        })
     }
 
     pub(super) fn heal_group(&self, _writing: &Writing, healings: &mut Vec<Healing>, group: u64) -> Result<()> {
@@ -220,13 +230,25 @@ impl Mirrors {
             let mut sources = self.unread_sources();
             for (member, read) in members.iter().zip(reads) {
                 match self.find_lacking(member, unless_damaged(read.wait())?, &root, group, &mut sources) {
-                    Ok(lacking) if lacking.writes.is_empty() => {}
+                    Ok(lacking) => {
+                        failed.extend((!lacking.writes.is_empty()).then_some(member.id()));
+                        self.note_gaps(member.id(), group, lacking.gaps);
+                    }
                     Err(error) if error.errno() != libc::EIO => return Err(error),
-                    _ => _ = failed.insert(member.id()),
+                    Err(_) => _ = failed.insert(member.id()),
                 }
             }
         }
         Ok(failed)
+    }
+
+    /// The mirror does not count until a walk of the tree has shown that these pages are free.
+    fn note_gaps(&self, mirror: DiskId, group: u64, pages: Vec<u64>) {
+        if !pages.is_empty() {
+            let mut findings = self.findings.lock();
+            findings.gaps.absorb(Gaps { pages: [(group, pages)].into(), disks: [mirror].into() });
+            findings.unproven.insert(mirror);
+        }
     }
 
     /// `own` is the group as `member` has it.

@@ -219,8 +219,13 @@ impl Journal {
         if lacking == 1 && file.bytes.len() >= STEP {
             return Ending::OneBehind;
         }
-        if lacking > 0 || self.is_cut_off(file, is_marked) {
+        let len = file.bytes.len();
+        if lacking > 0 || len < STEP || !len.is_multiple_of(BLOCK) || len < end {
             return Ending::Unknown;
+        }
+        // The last record has filled the file, and a power cut may have kept the file from growing.
+        if len == end && (is_marked || !len.is_multiple_of(STEP)) {
+            return Ending::BrokenRecord;
         }
         let is_clean = match (is_marked, self.records.is_empty()) {
             (true, false) => self.has_end_block(file),
@@ -229,12 +234,6 @@ impl Journal {
             (false, _) => !self.has_newer_header_from(file, end),
         };
         if is_clean { Ending::Clean } else { Ending::BrokenRecord }
-    }
-
-    fn is_cut_off(&self, file: &JournalFile, is_marked: bool) -> bool {
-        let len = file.bytes.len();
-        let should_go_on = is_marked || !len.is_multiple_of(STEP);
-        len < STEP || !len.is_multiple_of(BLOCK) || (len <= self.len() && should_go_on)
     }
 
     /// Whether a record that is newer than the last one begins at `offset` or later.

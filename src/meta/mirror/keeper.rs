@@ -61,6 +61,11 @@ impl Store {
         worked
     }
 
+    /// One step of finding out whether pages without a right copy are in use; false if there are none.
+    pub fn check_gaps_step(&self) -> Result<bool> {
+        self.keeper.lock().walk.step(self)
+    }
+
     /// Gives the disks that did not take a copy, and metadata that is lost, another try.
     pub fn retry_mirrors(&self) {
         let mut keeper = self.keeper.lock();

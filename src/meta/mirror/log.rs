@@ -6,7 +6,7 @@ use bytes::{BufMut, Bytes};
 
 use super::journal_file::{Journal, JournalFile, STEP};
 use super::{JOURNAL, Mirrors};
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending};
+use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane};
 use crate::error::Result;
 use crate::pool::{Label, Member};
 
@@ -80,37 +80,34 @@ impl Mirrors {
         writing.log.journal.push(record);
         Ok(true)
     }
+}
 
-    /// Makes a disk's journal hold the acknowledged records and no more, durably; true if it lacked any.
-    pub(super) fn heal_journal(&self, member: &Member, journal: &Journal) -> Pending<bool> {
-        let (name, journal, limit) = (member.file(JOURNAL), journal.clone(), read_limit(&self.pool.label()));
-        member.write(Lane::Commit, move |disk| {
-            let stored = JournalFile::read(disk, &name, limit)?;
-            disk::ensure_file(disk, &name)?;
-            // Records that are right stay untouched: this may be their only copy.
-            let wrong: Vec<_> = journal.records().iter().filter(|record| !stored.holds(record)).collect();
-            for record in &wrong {
-                write(disk, &name, record.offset, &[&record.padded], 0)?;
-            }
-            let len = disk.len(&name)? as usize;
-            let is_cut_off = len < STEP || !len.is_multiple_of(BLOCK);
-            // A record that was never acknowledged may follow. The pool has gone on without it and
-            // may have deleted its shards, so it must not come back after the next crash.
-            if is_cut_off || !journal.has_end_block(&stored) {
-                let fill = if is_cut_off { len.next_multiple_of(BLOCK).max(STEP) } else { 0 };
-                write(disk, &name, journal.len(), &[&journal.end_block(journal.records().len())], fill)?;
-            }
-            for offset in journal.blocks_to_clear(&stored) {
-                write(disk, &name, offset, &[], offset + BLOCK)?;
-            }
-            disk.sync(&name)?;
-            if !wrong.is_empty() {
-                let written = JournalFile::read(disk, &name, journal.len())?;
-                if !wrong.iter().all(|record| written.holds(record)) {
-                    return Err(io::Error::other("its journal does not read back as it was written"));
-                }
-            }
-            Ok(!wrong.is_empty() || !stored.unreadable.is_empty() || stored.bytes.len() < STEP)
-        })
+/// Makes a disk's journal hold the acknowledged records and no more, durably; true if it lacked any.
+pub(super) fn heal_journal(disk: &dyn Disk, name: &str, journal: &Journal, limit: usize) -> io::Result<bool> {
+    let stored = JournalFile::read(disk, name, limit)?;
+    disk::ensure_file(disk, name)?;
+    // Records that are right stay untouched: this may be their only copy.
+    let wrong: Vec<_> = journal.records().iter().filter(|record| !stored.holds(record)).collect();
+    for record in &wrong {
+        write(disk, name, record.offset, &[&record.padded], 0)?;
     }
+    let len = disk.len(name)? as usize;
+    let is_cut_off = len < STEP || !len.is_multiple_of(BLOCK) || len <= journal.len();
+    // A record that was never acknowledged may follow. The pool has gone on without it and
+    // may have deleted its shards, so it must not come back after the next crash.
+    if is_cut_off || !journal.has_end_block(&stored) {
+        let fill = if is_cut_off { len.max(journal.len() + BLOCK).next_multiple_of(STEP) } else { 0 };
+        write(disk, name, journal.len(), &[&journal.end_block(journal.records().len())], fill)?;
+    }
+    for offset in journal.blocks_to_clear(&stored) {
+        write(disk, name, offset, &[], offset + BLOCK)?;
+    }
+    disk.sync(name)?;
+    if !wrong.is_empty() {
+        let written = JournalFile::read(disk, name, journal.len())?;
+        if !wrong.iter().all(|record| written.holds(record)) {
+            return Err(io::Error::other("its journal does not read back as it was written"));
+        }
+    }
+    Ok(!wrong.is_empty() || !stored.unreadable.is_empty() || stored.bytes.len() < STEP)
 }

@@ -41,7 +41,11 @@ fn no_mistake_breaks_an_invariant() {
     with_seeds(first..first + count, |seed| {
         runs += 1;
         match run(seed) {
-            Ok((tally, _)) => tally.into_iter().for_each(|(what, count)| *total.entry(what).or_default() += count),
+            Ok((tally, trace)) => {
+                tally.into_iter().for_each(|(what, count)| *total.entry(what).or_default() += count);
+                // A change that is meant to keep the behaviour has to keep these.
+                println!("seed {seed} made the requests {trace:016x}");
+            }
             Err(violation) => {
                 println!("PBFS_SEED={seed}: {violation}");
                 failures += 1;

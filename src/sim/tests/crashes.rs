@@ -323,3 +323,26 @@ fn a_flush_that_is_left_out_is_caught() {
         assert!(caught, "nothing noticed that {what} were never flushed");
     }
 }
+
+/// The processes are killed, so that whatever they wrote is there, and the moments follow each other closely.
+#[test]
+fn a_crash_in_a_checkpoint_and_another_in_the_next_mount_leave_every_mirror_whole() {
+    with_seeds(0..1, |_| {
+        let mut rig = Rig::new(2, 1, 3);
+        rig.add_file("file", 100);
+        rig.sync().unwrap();
+        let (mirrors, possible) = (rig.mirrors(true), vec![rig.model.clone()]);
+        for first in rig.machine.moments_in(usize::MAX, || rig.fs().store().checkpoint().unwrap()) {
+            let machine = Machine::boot(first.world);
+            let mount = || _ = Rig::mount(machine.clone(), rig.options.clone(), possible.clone());
+            // The mirrors are brought into line first.
+            for second in machine.moments_in(usize::MAX, mount).iter().take(24) {
+                for lost in &mirrors {
+                    let mut world = second.world.clone();
+                    world.pull(lost);
+                    Rig::mount(Machine::boot(world), rig.options.clone(), possible.clone());
+                }
+            }
+        }
+    });
+}
