@@ -46,10 +46,20 @@ impl Error {
         self.errno
     }
 
+    /// Whether it is an ordinary answer, such as `ENOENT`, as opposed to a failure of the pool.
+    pub fn is_posix_answer(&self) -> bool {
+        self.cause.is_none()
+    }
+
     /// `None` for an ordinary POSIX answer.
     pub fn cause(&self) -> Option<&str> {
         self.cause.as_deref()
     }
+}
+
+/// An ordinary POSIX answer, as a result.
+pub fn fail<T>(errno: i32) -> Result<T> {
+    Err(Error::code(errno))
 }
 
 impl fmt::Display for Error {

@@ -7,21 +7,29 @@ pub mod code;
 mod cli;
 mod clock;
 mod control;
+mod daemon;
 mod disk;
 mod error;
-#[cfg(test)]
-mod frozen;
+mod extract;
 mod fs;
 mod fuse;
 mod gf;
+mod lock;
 mod maintain;
 mod meta;
+mod mount;
+mod output;
 mod pool;
 mod safeguard;
 mod segment;
 #[cfg(test)]
 mod sim;
+mod status;
+mod step;
+#[cfg(test)]
+mod tests;
 mod text;
+mod weighted_lru;
 mod wire;
 
 #[doc(hidden)]

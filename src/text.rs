@@ -30,6 +30,11 @@ pub fn show(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// The paths with commas between them.
+pub fn show_all<'a>(paths: impl IntoIterator<Item = &'a Path>) -> String {
+    paths.into_iter().map(show).collect::<Vec<_>>().join(", ")
+}
+
 /// A byte count in binary units, such as `1.5 GiB`.
 pub fn size(bytes: u64) -> String {
     const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];

@@ -14,7 +14,7 @@ use crate::code::Family;
 ///
 /// pbfs erasure-codes files over a set of directories, one on each disk, and mounts them through
 /// FUSE. With K data and R parity shards in a stripe, any R disks may be lost. Its piggybacking
-/// codes rebuild a lost disk from about half the reads that Reed-Solomon needs.
+/// codes rebuild a lost disk from fewer reads than Reed-Solomon needs: about half with twelve disks.
 #[derive(Debug, Parser)]
 #[command(name = "pbfs", version)]
 #[command(after_long_help = "Examples:
@@ -167,7 +167,7 @@ fn family_parser() -> impl TypedValueParser<Value = Family> {
 /// What is fixed when a pool is made.
 #[derive(Clone, Copy, Debug, Default, Args)]
 #[command(next_help_heading = "Code options")]
-pub struct Layout {
+pub struct ShapeArgs {
     /// Data shards in a stripe [default: all disks, up to 16, less the parity]
     #[arg(long, value_name = "K")]
     pub data: Option<usize>,
@@ -208,7 +208,7 @@ pub struct MountArgs {
     #[arg(long)]
     pub no_create: bool,
     #[command(flatten)]
-    pub layout: Layout,
+    pub shape: ShapeArgs,
     #[command(flatten)]
     pub tuning: Tuning,
 }
@@ -291,7 +291,7 @@ pub struct CreateArgs {
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub spare: Vec<OsString>,
     #[command(flatten)]
-    pub layout: Layout,
+    pub shape: ShapeArgs,
 }
 
 #[derive(Debug, Args)]

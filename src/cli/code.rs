@@ -1,10 +1,9 @@
 //! Turns the code options into a code: for a new pool, for one that exists, and for a recode.
 
-use super::args::{Construction, Layout};
-use super::{Failure, Result};
+use super::args::{Construction, ShapeArgs};
+use super::exit::{Failure, Result};
 use crate::code::{ParamError, Params};
 use crate::error::Error;
-use crate::maintain::report::CodeStatus;
 use crate::pool::Label;
 
 const WIDEST_DEFAULT: usize = 16;
@@ -51,7 +50,7 @@ fn differs<T: PartialEq + std::fmt::Display>(flag: &str, given: Option<T>, actua
     given.filter(|given| *given != actual).map(|given| format!("{flag} {given}"))
 }
 
-impl Layout {
+impl ShapeArgs {
     /// The code of a new pool.
     pub fn choose(self, disks: usize) -> Result<Params> {
         let parity = default_parity(disks);
@@ -84,10 +83,6 @@ impl Layout {
     }
 }
 
-pub fn from_status(code: &CodeStatus) -> Result<Params, ParamError> {
-    Params::new(code.name.parse()?, code.data, code.parity, code.m, code.subsets)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -96,7 +91,7 @@ mod tests {
     #[test]
     fn defaults_follow_the_number_of_disks() {
         let width = |disks, data, parity| {
-            Layout { data, parity, ..Layout::default() }.choose(disks).ok().map(|code| (code.k(), code.r()))
+            ShapeArgs { data, parity, ..ShapeArgs::default() }.choose(disks).ok().map(|code| (code.k(), code.r()))
         };
         let expected = [(2, 1, 1), (4, 3, 1), (5, 3, 2), (7, 5, 2), (8, 5, 3), (10, 7, 3), (11, 7, 4), (30, 12, 4)];
         for (disks, k, r) in expected {
@@ -110,7 +105,7 @@ mod tests {
         {
             assert_eq!(width(disks, data, parity), None);
         }
-        assert_eq!(Layout::default().choose(12).unwrap().to_string(), "c2-aligned 8+4 (m=16, L=3)");
+        assert_eq!(ShapeArgs::default().choose(12).unwrap().to_string(), "c2-aligned 8+4 (m=16, L=3)");
     }
 
     #[test]

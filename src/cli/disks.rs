@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
-use super::{Failure, Result};
+use super::exit::{Failure, Result};
 use crate::error::Error;
 use crate::text::{escape, show};
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use clap::Parser;
 
-use super::mount::{self, Request};
+use super::commands::{mount, unmount};
+use super::exit::{Exit, Result};
 use super::options::Listed;
-use super::{Exit, Result, unmount};
+use crate::daemon::{self, Request};
 
 /// Well within the 90 seconds that systemd gives a mount.
 const WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
@@ -72,8 +73,11 @@ pub fn mount(argv: &[OsString], blkdev: bool) -> Result {
     let mut listed = Listed::parse(&args.options, args.sloppy)?;
     listed.kernel.blkdev |= blkdev;
     listed.tuning.wait.get_or_insert(WAIT_FOR_DISKS);
-    let request = Request { lenient: true, ..Request::new(&args.mountpoint, &[args.disks], listed)? };
-    if args.fake { Ok(Exit::Success) } else { mount::run(request) }
+    let request = Request { lenient: true, ..mount::request(&args.mountpoint, &[args.disks], listed)? };
+    if !args.fake {
+        daemon::run(request, daemon::open_pool)?;
+    }
+    Ok(Exit::Success)
 }
 
 pub fn unmount(argv: &[OsString]) -> Result {

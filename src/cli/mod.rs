@@ -1,75 +1,27 @@
-//! Owns the `pbfs` command: its arguments, its output and its exit codes, and the life of the daemon
-//! that `pbfs mount` becomes.
+//! Owns the `pbfs` command: its arguments, its output and its exit codes.
 
 mod args;
-mod background;
 mod code;
-mod create;
-mod daemon;
+mod commands;
 mod disks;
-mod ending;
-mod extract;
+mod exit;
 mod helper;
-mod hook;
-mod io_flusher;
-mod job;
-mod logging;
 #[cfg(test)]
 mod manual;
-mod mount;
-mod mount_point;
 mod options;
-mod output;
-mod plan;
 mod progress;
-mod prometheus;
-mod status;
-mod summary;
-mod unmount;
 
 use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use clap::{CommandFactory, Parser};
 
-use crate::code::ParamError;
-use crate::disk::{Host, LocalHost};
-use crate::error::Error;
-use crate::maintain::report::Health;
+use crate::daemon::logging;
+use crate::output;
 use args::{Cli, Command};
-
-/// The exit codes, as the manual lists them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Exit {
-    Success = 0,
-    Failure = 1,
-    Usage = 2,
-    Unhealthy = 3,
-}
-
-impl From<Health> for Exit {
-    fn from(health: Health) -> Self {
-        if health == Health::Healthy { Self::Success } else { Self::Unhealthy }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error("{0}")]
-    Usage(String),
-    #[error(transparent)]
-    Error(#[from] Error),
-}
-
-impl From<ParamError> for Failure {
-    fn from(error: ParamError) -> Self {
-        Self::Usage(error.to_string())
-    }
-}
-
-type Result<T = Exit, E = Failure> = std::result::Result<T, E>;
+use commands::{create, extract, job, mount, plan, status, test_event, unmount};
+use exit::{Exit, Failure, Result};
 
 /// Runs the `pbfs` command, or the helper of mount(8) or umount(8) if it was called by such a name.
 pub fn main() -> ExitCode {
@@ -90,7 +42,7 @@ fn run(command: Command) -> Result {
         logging::for_command();
     }
     match command {
-        Command::Mount(args) => mount::run(mount::Request::from_args(*args)?),
+        Command::Mount(args) => mount::run(*args),
         Command::Unmount(args) => unmount::run(&args.mountpoint, args.lazy),
         Command::Status(args) => status::run(&args),
         Command::Repair(args) => job::repair(&args),
@@ -102,7 +54,7 @@ fn run(command: Command) -> Result {
         Command::Replace(args) => job::replace(&args),
         Command::Recode(args) => job::recode(&args),
         Command::Extract(args) => extract::run(&args),
-        Command::TestEvent { mountpoint } => hook::test(&mountpoint),
+        Command::TestEvent { mountpoint } => test_event::run(&mountpoint),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "pbfs", &mut script);
@@ -121,13 +73,4 @@ fn report(result: Result) -> Exit {
         output::note(failure);
         exit
     })
-}
-
-/// The disks of this machine, with as many descriptors for them as the hard limit allows.
-fn host() -> Arc<dyn Host> {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Resource::Nofile);
-    // Only speed depends on it.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-    Arc::new(LocalHost::default())
 }

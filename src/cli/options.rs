@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use clap::{Args, Command, FromArgMatches, ValueHint};
 
-use super::{Failure, Result};
-use crate::fuse::MountOptions;
+use super::exit::{Failure, Result};
+use crate::mount::MountOptions;
 use crate::text::escape;
 
 const LONGEST_TIME: Duration = Duration::from_secs(365 * 24 * 3600);

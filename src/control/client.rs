@@ -7,12 +7,11 @@ use std::time::Duration;
 
 use rustix::process::geteuid;
 
-use super::Address;
-use super::mounts::{Entry, MountTable};
 use super::protocol::{self, Job, Rates, Reply, Request};
 use crate::error::{Error, Result};
-use crate::maintain::report::Status;
+use crate::mount::{Address, Entry, MountTable};
 use crate::pool::PoolId;
+use crate::status::Status;
 use crate::text::show;
 
 /// A daemon answers for its status from memory, so one that takes this long has been stopped.
@@ -35,8 +34,7 @@ impl Daemon {
     /// The one whose mount is at or above an absolute path.
     pub fn find(path: &Path) -> Result<Self> {
         let table = MountTable::read()?;
-        let around = table.pool_around(&table.resolve(path));
-        Self::all(&table).find(|daemon| around.is_some_and(|entry| daemon.is_at(entry))).ok_or_else(|| {
+        table.pool_around(&table.resolve(path)).and_then(Self::of_mount).ok_or_else(|| {
             Error::refused(format!(
                 "no pool is mounted at {}; `findmnt -t fuse.pbfs,fuseblk.pbfs` lists those that are",
                 show(path)
@@ -46,20 +44,14 @@ impl Daemon {
 
     /// The live daemon of `pool`, if its mount can be seen from here.
     pub fn of_pool(pool: PoolId) -> Result<Option<Self>> {
-        Ok(Self::all(&MountTable::read()?).find(|daemon| daemon.address.serves(pool) && daemon.is_alive()))
+        let table = MountTable::read()?;
+        let mut daemons = table.pools().filter_map(|(entry, _)| Self::of_mount(entry));
+        Ok(daemons.find(|daemon| daemon.address.serves(pool) && daemon.is_alive()))
     }
 
-    fn all(table: &MountTable) -> impl Iterator<Item = Self> {
-        let pools = table.pools();
-        pools.map(|(entry, address)| Self {
-            mount_point: entry.path.clone(),
-            address: address.clone(),
-            owner: entry.owner,
-        })
-    }
-
-    fn is_at(&self, entry: &Entry) -> bool {
-        self.mount_point == entry.path && Some(&self.address) == entry.address.as_ref()
+    /// `None` unless it is a pbfs mount.
+    pub fn of_mount(entry: &Entry) -> Option<Self> {
+        Some(Self { mount_point: entry.path.clone(), address: entry.address.clone()?, owner: entry.owner })
     }
 
     pub fn is_alive(&self) -> bool {
@@ -103,11 +95,11 @@ impl Daemon {
     }
 
     /// Subscribes to the daemon's end. To be called before unmounting, so that it cannot be missed.
-    pub fn await_exit(&self) -> Result<Exit<'_>> {
+    pub fn await_exit(&self) -> Result<ExitWatch<'_>> {
         let mut call = self.call(&Request::AwaitExit)?;
         match call.receive(Some(STATUS_PATIENCE))? {
-            Reply::Serving => Ok(Exit { call, closing: false }),
-            Reply::Closing => Ok(Exit { call, closing: true }),
+            Reply::Serving => Ok(ExitWatch { call, closing: false }),
+            Reply::Closing => Ok(ExitWatch { call, closing: true }),
             reply => Err(call.conclude(reply).err().unwrap_or_else(mismatch)),
         }
     }
@@ -177,14 +169,13 @@ impl Call<'_> {
 }
 
 /// A daemon's end, being waited for.
-pub struct Exit<'a> {
+pub struct ExitWatch<'a> {
     call: Call<'a>,
     closing: bool,
 }
 
-impl Exit<'_> {
-    /// Whether the daemon starts to close within `patience`.
-    pub fn begins(&mut self, patience: Duration) -> Result<bool> {
+impl ExitWatch<'_> {
+    pub fn starts_closing_within(&mut self, patience: Duration) -> Result<bool> {
         if !self.closing {
             match self.call.receive(Some(patience)) {
                 Ok(Reply::Closing) => self.closing = true,
@@ -196,7 +187,7 @@ impl Exit<'_> {
         Ok(self.closing)
     }
 
-    /// Once it has begun: the result of the last commit, when the daemon has gone.
+    /// Call it once the daemon has started to close. Returns the result of its last commit.
     pub fn wait(mut self) -> Result<()> {
         let result = self.call.finish();
         // The connection ends with the process, which a thread stuck on a hung disk can hold up for ever.

@@ -3,14 +3,10 @@
 //!
 //! Finding a daemon touches neither its mount nor its disks, so it works when they hang.
 
-mod address;
 mod client;
-pub mod mounts;
-pub mod overlap;
 mod protocol;
 mod server;
 
-pub use address::Address;
 pub use client::{Daemon, Outcome};
 pub use protocol::{Job, Rates};
 pub use server::Listener;

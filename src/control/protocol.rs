@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::code::{ParamError, Params};
 use crate::error::{Error, Result};
 use crate::maintain::Task;
-use crate::maintain::report::Status;
+use crate::status::Status;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Request {

@@ -11,10 +11,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::process::geteuid;
 
+use super::client;
 use super::protocol::{Job, Rates, Reply, Request, peer, receive, send};
-use super::{Address, client, overlap};
 use crate::error::{Error, Result};
 use crate::maintain::{Task, Volume};
+use crate::mount::{Address, overlap};
 use crate::pool::PoolId;
 use crate::text::show;
 
@@ -61,11 +62,11 @@ pub struct Server {
     mount_point: PathBuf,
     test_event: Action,
     check_losses: OnceLock<Action>,
-    exit: Mutex<Exit>,
+    exit: Mutex<ExitWaiters>,
 }
 
 #[derive(Default)]
-struct Exit {
+struct ExitWaiters {
     /// What the waiters have been told, for those who come late.
     news: Vec<Reply>,
     waiters: Vec<UnixStream>,

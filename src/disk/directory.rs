@@ -16,7 +16,8 @@ use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OF
 use rustix::io::{Errno, retry_on_intr};
 
 use super::unsynced::{self, Unsynced, same_file};
-use super::{Access, BLOCK, Disk, Host, Mount, Place, Space, mounts};
+use super::{Access, BLOCK, Disk, Host, Place, Space};
+use crate::mount::backing::{self, Mount};
 use crate::text;
 
 /// Open files over all disks: well inside `ulimit -n 1024`, even with 255 disks.
@@ -181,11 +182,11 @@ impl Disk for Directory {
     fn place(&self) -> io::Result<Place> {
         let (top, stat) = (self.top.as_fd(), fs::fstat(&self.top)?);
         Ok(Place {
-            mount_point: mounts::mount_point(top)?,
+            mount_point: backing::mount_point(top)?,
             subtree: Mount::of(top).and_then(|mount| mount.subtree(top)).unwrap_or_default(),
             device: stat.st_dev,
             inode: stat.st_ino,
-            hardware: mounts::whole_device(stat.st_dev),
+            hardware: backing::whole_device(stat.st_dev),
         })
     }
 

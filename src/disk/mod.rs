@@ -5,7 +5,6 @@ mod buffer;
 mod directory;
 mod drive;
 mod health;
-mod mounts;
 mod stopwatch;
 mod unsynced;
 mod whole_file;
@@ -18,9 +17,10 @@ pub use buffer::Buffer;
 pub use directory::LocalHost;
 pub use drive::{Drive, Lane, Pending};
 pub use health::{Counters, Fault, is_full, is_shortage, unless_damaged};
-pub use mounts::{Mount, unescape_mount_field};
 pub use stopwatch::Stopwatch;
 pub use whole_file::{ensure_file, read_file, write_copies, write_copies_with_room};
+
+use crate::mount::backing::Mount;
 
 /// The unit of checksums, metadata pages and direct I/O.
 pub const BLOCK: usize = 4096;

@@ -4,8 +4,8 @@
 use bytes::{Buf, BufMut};
 
 use super::inode::{Inode, Kind};
-use super::{fail, xattr};
-use crate::error::{Error, Result};
+use super::xattr_records;
+use crate::error::{Error, Result, fail};
 use crate::meta::{Ino, Txn, View};
 
 pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -46,7 +46,7 @@ impl Acl {
     }
 
     fn load(view: &View, ino: Ino, name: &[u8]) -> Result<Option<Self>> {
-        let value = view.get(&xattr::key(ino, name))?;
+        let value = view.get(&xattr_records::key(ino, name))?;
         value.map(|value| Self::parse(&value).ok_or_else(|| Error::malformed("ACL"))).transpose()
     }
 
@@ -57,7 +57,7 @@ impl Acl {
             out.put_u16_le(rule.perm);
             out.put_u32_le(rule.id);
         }
-        txn.put(xattr::key(ino, name), &out);
+        txn.put(xattr_records::key(ino, name), &out);
     }
 
     /// Whether it says more than a mode can.
@@ -79,7 +79,7 @@ impl Acl {
         if self.is_extended() {
             self.save(txn, inode.ino, ACCESS_ACL);
         } else {
-            txn.delete(xattr::key(inode.ino, ACCESS_ACL));
+            txn.delete(xattr_records::key(inode.ino, ACCESS_ACL));
         }
     }
 }
@@ -109,13 +109,19 @@ pub(super) fn follow_mode(txn: &mut Txn, inode: &Inode) -> Result<()> {
     Ok(())
 }
 
-/// Applies the default ACL of `dir` to a new inode; false if there is none.
-pub(super) fn inherit(txn: &mut Txn, dir: Ino, inode: &mut Inode) -> Result<bool> {
-    let Some(mut acl) = Acl::load(txn, dir, DEFAULT_ACL)? else { return Ok(false) };
+#[derive(PartialEq)]
+pub(super) enum Inherited {
+    DefaultAcl,
+    Nothing,
+}
+
+/// Applies the default ACL of `dir`, if it has one, to a new inode.
+pub(super) fn inherit(txn: &mut Txn, dir: Ino, inode: &mut Inode) -> Result<Inherited> {
+    let Some(mut acl) = Acl::load(txn, dir, DEFAULT_ACL)? else { return Ok(Inherited::Nothing) };
     if inode.is_dir() {
         acl.save(txn, inode.ino, DEFAULT_ACL);
     }
     acl.mode_rules().for_each(|(rule, shift)| rule.perm &= inode.perm >> shift);
     acl.make_access_acl(txn, inode);
-    Ok(true)
+    Ok(Inherited::DefaultAcl)
 }

@@ -1,9 +1,11 @@
 //! Reads and changes an inode's mode, owner, times and size.
 
+use super::acl;
+use super::filesystem::Fs;
 use super::inode::{Inode, MAX_SIZE, PERMISSIONS};
+use super::orphans::{self, STEP};
 use super::time::Time;
-use super::{Fs, STEP, acl, fail, orphans};
-use crate::error::Result;
+use crate::error::{Result, fail};
 use crate::meta::{Ino, Need, Txn};
 
 /// `None` leaves a field as it is, except that the change time defaults to now, and so does the

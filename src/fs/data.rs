@@ -7,9 +7,10 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::filesystem::Fs;
 use super::inode::{Inode, MAX_SIZE};
-use super::{Fs, STEP, fail, orphans};
-use crate::error::Result;
+use super::orphans::{self, STEP};
+use crate::error::{Result, fail};
 use crate::meta::{Ino, Need, Txn};
 use crate::pool::Feature;
 
@@ -109,10 +110,10 @@ impl Fs {
         if from == to && target.start < offset + len && offset < target.end {
             return fail(libc::EINVAL);
         }
-        if len > 0 && !self.store.pool().has_feature(Feature::SharedCounts) {
+        if len > 0 && !self.store.pool().label().has_feature(Feature::SharedCounts) {
             // A copy that is refused must not lock earlier releases out.
             drop(self.store.begin(Need::Records)?);
-            self.store.pool().enable_feature(Feature::SharedCounts)?;
+            self.store.pool().labels.enable_feature(Feature::SharedCounts)?;
         }
         let mut done = 0;
         while done < len {

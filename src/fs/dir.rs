@@ -7,26 +7,13 @@ use std::ops::Range;
 
 use bytes::Buf;
 
+use super::cookie::Cookie;
+use super::filesystem::Fs;
 use super::inode::{Inode, Kind};
-use super::{Fs, fail};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::meta::{Ino, Key, Tag, Txn, View};
 
 pub const NAME_MAX: usize = 255;
-
-/// An entry's place in its directory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Cookie(pub u64);
-
-impl Cookie {
-    /// Lower ones are left for `.` and `..`.
-    pub const FIRST: Self = Self(3);
-    pub const END: Self = Self(u64::MAX);
-
-    pub fn next(self) -> Self {
-        Self(self.0.saturating_add(1))
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {

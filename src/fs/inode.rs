@@ -2,12 +2,12 @@
 
 use bytes::{Buf, BufMut};
 
-use super::dir::Cookie;
+use super::cookie::Cookie;
 use super::time::Time;
-use super::{ROOT, fail};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 use crate::meta::{Ino, Key, Tag, Txn, View};
 
+pub const ROOT: Ino = Ino(1);
 pub(super) const MAX_SIZE: u64 = i64::MAX as u64;
 const MAX_LINKS: u32 = i32::MAX as u32;
 

@@ -1,34 +1,11 @@
 //! Makes inodes, and gives and takes their names.
 
-use super::dir::{self, Cookie};
-use super::inode::{Counters, Inode, Kind, PERMISSIONS, SETGID};
-use super::time::Time;
-use super::{Fs, ROOT, acl, fail, orphans};
-use crate::error::{Error, Result};
+use super::filesystem::Fs;
+use super::inode::{Inode, Kind, SETGID};
+use super::new_node::NewNode;
+use super::{acl, dir, orphans};
+use crate::error::{Error, Result, fail};
 use crate::meta::{Ino, Need, Txn};
-
-const MAX_TARGET: usize = 4095;
-
-#[derive(Clone, Copy, Debug)]
-pub struct NewNode<'a> {
-    pub kind: Kind,
-    pub perm: u16,
-    /// Applies unless the directory has a default ACL.
-    pub umask: u16,
-    pub uid: u32,
-    pub gid: u32,
-    /// Of a device.
-    pub rdev: u32,
-    /// Of a symbolic link.
-    pub target: &'a [u8],
-}
-
-impl NewNode<'_> {
-    /// Owned by root.
-    pub fn new(kind: Kind, perm: u16) -> Self {
-        Self { kind, perm, umask: 0, uid: 0, gid: 0, rdev: 0, target: &[] }
-    }
-}
 
 impl Fs {
     /// Makes a file of any kind.
@@ -54,45 +31,15 @@ impl Fs {
     }
 
     fn new_child(&self, txn: &mut Txn, dir: &Inode, node: &NewNode) -> Result<Inode> {
-        let mut inode = self.new_inode(txn, dir.ino, node)?;
+        let mut inode = node.make_inode(txn, dir.ino, self.store.pool().label().epoch)?;
         if dir.perm & SETGID != 0 {
             inode.gid = dir.gid;
             inode.perm |= if inode.is_dir() { SETGID } else { 0 };
         }
-        if inode.kind != Kind::Symlink && !acl::inherit(txn, dir.ino, &mut inode)? {
+        if inode.kind != Kind::Symlink && acl::inherit(txn, dir.ino, &mut inode)? == acl::Inherited::Nothing {
             inode.perm &= !(node.umask & 0o777);
         }
         Ok(inode)
-    }
-
-    pub(super) fn new_inode(&self, txn: &mut Txn, dir: Ino, node: &NewNode) -> Result<Inode> {
-        let target = match (node.kind, node.target.len()) {
-            (Kind::Symlink, 0) => return fail(libc::ENOENT),
-            (Kind::Symlink, 1..=MAX_TARGET) => node.target,
-            (Kind::Symlink, _) => return fail(libc::ENAMETOOLONG),
-            _ => &[],
-        };
-        let (now, is_dir) = (Time::now(), node.kind == Kind::Directory);
-        Ok(Inode {
-            ino: Counters::allocate(txn)?,
-            generation: self.store.pool().label().epoch as u32,
-            kind: node.kind,
-            perm: node.perm & PERMISSIONS,
-            nlink: if is_dir { 2 } else { 1 },
-            uid: node.uid,
-            gid: node.gid,
-            size: target.len() as u64,
-            mapped: 0,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            btime: now,
-            rdev: if matches!(node.kind, Kind::CharDevice | Kind::BlockDevice) { node.rdev } else { 0 },
-            target: target.to_vec(),
-            parent: if is_dir { dir } else { ROOT },
-            next_cookie: Cookie::FIRST,
-            trim_from: None,
-        })
     }
 
     /// A file without a name can be given one for as long as it is held.

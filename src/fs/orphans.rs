@@ -8,10 +8,14 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use parking_lot::Mutex;
 
 use super::inode::{Counters, Inode};
-use super::{Fs, STEP, xattr};
+use super::xattr_records;
 use crate::error::Result;
-use crate::meta::{Ino, Key, Tag, Txn, View};
+use crate::lock::{self, Rank};
+use crate::meta::{Ino, Key, Store, Tag, Txn, View};
+use crate::step::Step;
 
+/// The records that one transaction of a longer job may remove or copy.
+pub(super) const STEP: usize = 256;
 const NONE: u64 = u64::MAX;
 
 pub(super) struct Orphans {
@@ -19,7 +23,7 @@ pub(super) struct Orphans {
     /// No orphan below this number has anything to free. It spares an idle pool any reading.
     first_due: AtomicU64,
     /// Makes a second reaper wait for the outcome of the first.
-    reaping: Mutex<()>,
+    reaping: lock::Mutex<()>,
 }
 
 #[derive(Default)]
@@ -64,7 +68,7 @@ impl Orphans {
     /// If the records cannot be read, the reaper reports that. It must not keep the files from being mounted.
     pub fn load(view: &View) -> Self {
         let first_due = first_from(view, 0).unwrap_or(0);
-        Self { holds: Mutex::default(), first_due: first_due.into(), reaping: Mutex::default() }
+        Self { holds: Mutex::default(), first_due: first_due.into(), reaping: lock::Mutex::new(Rank::Reaping, ()) }
     }
 
     pub fn enter(&self, txn: &mut Txn, inode: &Inode) {
@@ -76,16 +80,13 @@ impl Orphans {
             self.first_due.fetch_min(inode.ino.0, SeqCst);
         }
     }
-}
 
-impl Fs {
-    /// Keeps an inode, even without a name, until it is released as often or the pool is closed.
     pub fn hold(&self, ino: Ino) {
-        *self.orphans.holds.lock().counts.entry(ino).or_insert(0) += 1;
+        *self.holds.lock().counts.entry(ino).or_insert(0) += 1;
     }
 
     pub fn release(&self, ino: Ino, times: u64) {
-        let mut holds = self.orphans.holds.lock();
+        let mut holds = self.holds.lock();
         let Some(count) = holds.counts.get_mut(&ino) else { return };
         *count = count.saturating_sub(times);
         if *count > 0 {
@@ -93,7 +94,7 @@ impl Fs {
         }
         holds.counts.remove(&ino);
         if holds.nameless.remove(&ino) {
-            self.orphans.first_due.fetch_min(ino.0, SeqCst);
+            self.first_due.fetch_min(ino.0, SeqCst);
         }
         let room = 2 * holds.counts.len().max(1024);
         if holds.counts.capacity() > 4 * room {
@@ -102,32 +103,30 @@ impl Fs {
     }
 
     pub fn is_held(&self, ino: Ino) -> bool {
-        self.orphans.holds.lock().counts.contains_key(&ino)
+        self.holds.lock().counts.contains_key(&ino)
     }
 
-    /// Every inode that is held.
     pub fn held(&self) -> Vec<Ino> {
-        self.orphans.holds.lock().counts.keys().copied().collect()
+        self.holds.lock().counts.keys().copied().collect()
     }
 
-    /// One bounded step of freeing; false if there was nothing to do.
-    pub fn reap(&self) -> Result<bool> {
-        let _alone = self.orphans.reaping.lock();
-        if self.store.pool().read_only() {
-            return Ok(false);
+    pub fn reap(&self, store: &Store) -> Result<Step> {
+        let _alone = self.reaping.lock();
+        if store.pool().read_only() {
+            return Ok(Step::Idle);
         }
-        let from = self.orphans.first_due.swap(NONE, SeqCst);
+        let from = self.first_due.swap(NONE, SeqCst);
         if from == NONE {
-            return Ok(false);
+            return Ok(Step::Idle);
         }
-        let outcome = self.reap_from(from);
-        self.orphans.first_due.fetch_min(outcome.as_ref().map_or(from, |&(next, _)| next), SeqCst);
-        outcome.map(|(next, freed)| freed || next != NONE)
+        let outcome = self.reap_from(store, from);
+        self.first_due.fetch_min(outcome.as_ref().map_or(from, |&(next, _)| next), SeqCst);
+        outcome.map(|(next, freed)| Step::worked_if(freed || next != NONE))
     }
 
     /// Where to go on, and whether anything was freed.
-    fn reap_from(&self, from: u64) -> Result<(u64, bool)> {
-        let mut txn = self.store.begin_upkeep()?;
+    fn reap_from(&self, store: &Store, from: u64) -> Result<(u64, bool)> {
+        let mut txn = store.begin_upkeep()?;
         let (mut next, mut spent, mut freed) = (first_from(&txn, from)?, 0, false);
         while next != NONE && spent < STEP {
             let mut inode = Inode::follow(&txn, Ino(next))?;
@@ -138,7 +137,7 @@ impl Fs {
                 inode.save(&mut txn);
                 (finished, freed) = (!inode.is_trimming(), true);
             } else if !self.is_held(inode.ino) {
-                (finished, freed) = (free(&mut txn, inode, &mut spent)?, true);
+                (finished, freed) = (free(&mut txn, inode, &mut spent)? == Freed::All, true);
             }
             spent += 1;
             if finished {
@@ -149,20 +148,26 @@ impl Fs {
     }
 }
 
-/// Removes as much of a nameless inode as the step has room for; true if that was all of it.
-fn free(txn: &mut Txn, mut inode: Inode, spent: &mut usize) -> Result<bool> {
+#[derive(PartialEq)]
+enum Freed {
+    Part,
+    All,
+}
+
+/// Removes as much of a nameless inode as the step has room for.
+fn free(txn: &mut Txn, mut inode: Inode, spent: &mut usize) -> Result<Freed> {
     if inode.size > 0 {
         (inode.size, inode.trim_from) = (0, None);
     }
     *spent += trim(txn, &mut inode, STEP - *spent)?;
     let room = STEP - *spent;
-    let removed = xattr::remove_some(txn, inode.ino, room)?;
+    let removed = xattr_records::remove_some(txn, inode.ino, room)?;
     *spent += removed;
     if inode.is_trimming() || removed == room {
         inode.save(txn);
-        return Ok(false);
+        return Ok(Freed::Part);
     }
     inode.delete(txn);
     txn.delete(key(inode.ino));
-    Counters::free(txn).map(|()| true)
+    Counters::free(txn).map(|()| Freed::All)
 }

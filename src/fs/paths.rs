@@ -2,8 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::dir::{self, Cookie, Listed};
-use super::{Fs, ROOT};
+use super::cookie::Cookie;
+use super::dir::{self, Listed};
+use super::filesystem::Fs;
+use super::inode::ROOT;
 use crate::error::Result;
 use crate::meta::Ino;
 

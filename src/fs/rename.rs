@@ -1,8 +1,9 @@
 //! Moves and swaps names.
 
-use super::inode::{Counters, Inode};
-use super::{Fs, ROOT, dir, fail};
-use crate::error::{Error, Result};
+use super::dir;
+use super::filesystem::Fs;
+use super::inode::{Counters, Inode, ROOT};
+use crate::error::{Error, Result, fail};
 use crate::meta::{Ino, Need, View};
 
 /// What to do about a file that has the new name already.

@@ -5,11 +5,15 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
+use super::orphans::STEP;
 use super::*;
 use crate::code::{Family, Params};
 use crate::disk::{Host, LocalHost};
+use crate::error::Result;
 use crate::meta::Tag;
+use crate::meta::{Need, Store};
 use crate::pool::{self, Mode, Options, Pool};
+use crate::step::Step;
 
 struct Disks {
     _dir: TempDir,
@@ -61,7 +65,7 @@ fn names(fs: &Fs, dir: Ino, from: Cookie) -> Vec<String> {
 }
 
 fn reap_all(fs: &Fs) -> usize {
-    std::iter::from_fn(|| fs.reap().unwrap().then_some(())).count()
+    std::iter::from_fn(|| fs.reap().unwrap().worked().then_some(())).count()
 }
 
 /// How many records of a kind there are, and their bytes.
@@ -114,7 +118,7 @@ fn everything_reads_back_from_a_read_only_pool() {
     assert_eq!([inode.atime, inode.mtime, inode.ctime].map(Time::as_nanos), times);
     assert_eq!(fs.read(file, 3, 100).unwrap(), &b"\0\0hello"[..]);
     assert_eq!(fs.getxattr(file, b"user.a").unwrap(), b"b");
-    assert_eq!((fs.reap(), fs.sync()), (Ok(false), Ok(())));
+    assert_eq!((fs.reap(), fs.sync()), (Ok(Step::Idle), Ok(())));
     assert_eq!(errno(fs.unlink(dir, b"file")), libc::EROFS);
 }
 
@@ -139,7 +143,7 @@ fn a_nameless_file_lives_while_held_and_is_freed_after_a_crash() {
     assert_eq!(fs.read(crashed, 0, 3).unwrap(), &b"x\0x"[..]);
 
     let fs = disks.reopen(fs, Mode::ReadWrite);
-    assert_eq!(fs.reap(), Ok(true));
+    assert_eq!(fs.reap(), Ok(Step::Worked));
     let fs = disks.reopen(fs, Mode::ReadWrite);
     reap_all(&fs);
     assert_only_the_root_is_left(&fs);
@@ -186,9 +190,9 @@ fn copies_punches_and_seeks_span_many_steps() {
     let (_disks, fs) = Disks::new();
     let (from, to) = (comb(&fs, "from", 3 * STEP), comb(&fs, "to", 5 * STEP));
     let len = 6 * STEP - 1;
-    let in_memory = fs.store.segments().unsealed_bytes();
+    let in_memory = fs.store.segments().buffer.unsealed_bytes();
     assert_eq!(fs.copy_range(from, 0, to, 1, u64::MAX), Ok(len as u64));
-    assert_eq!(fs.store.segments().unsealed_bytes(), in_memory);
+    assert_eq!(fs.store.segments().buffer.unsealed_bytes(), in_memory);
     assert_eq!(fs.read(to, 1, len).unwrap(), fs.read(from, 0, len).unwrap());
     assert_eq!(errno(fs.copy_range(to, 0, to, 5, 6)), libc::EINVAL);
 
@@ -258,8 +262,8 @@ fn a_pause_is_followed_by_a_commit_and_sooner_if_that_seals_nothing() {
     let file = make(&fs, ROOT, "file", Kind::File);
     let is_committed_after = |millis| {
         simulated::advance(std::time::Duration::from_millis(millis));
-        fs.store.commit_if_due().unwrap();
-        fs.store.is_durable(fs.store.version())
+        fs.store.committer.commit_if_due().unwrap();
+        fs.store.committer.is_durable(fs.store.version())
     };
     for offset in 0..10 {
         fs.write(file, offset, b"x").unwrap();
@@ -311,7 +315,7 @@ fn setting_what_is_there_already_costs_no_commit() {
     let root = fs.getattr(ROOT).unwrap();
     let version = fs.store.version();
     fs.setattr(ROOT, &Changes { mtime: Some(root.mtime), ctime: Some(root.ctime), ..Changes::default() }).unwrap();
-    assert_eq!((fs.reap(), fs.store.version()), (Ok(false), version));
+    assert_eq!((fs.reap(), fs.store.version()), (Ok(Step::Idle), version));
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! Extended attributes.
 
+use super::acl;
+use super::filesystem::Fs;
 use super::inode::Inode;
 use super::time::Time;
-use super::{Fs, acl, fail};
-use crate::error::{Error, Result};
-use crate::meta::{Ino, Key, Need, Tag, Txn, View};
+use super::xattr_records::{PREFIX, key};
+use crate::error::{Error, Result, fail};
+use crate::meta::{Ino, Need, View};
 
 const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 << 10;
@@ -13,17 +15,12 @@ const MAX_LIST: usize = 64 << 10;
 /// All the values of one inode.
 const MAX_TOTAL: usize = 1 << 20;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
-const PREFIX: usize = 1 + 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetXattr {
     Any,
     Create,
     Replace,
-}
-
-pub(super) fn key(ino: Ino, name: &[u8]) -> Key {
-    Key::new(Tag::Xattr).u64(ino.0).bytes(name)
 }
 
 fn check_name(name: &[u8]) -> Result<()> {
@@ -44,12 +41,6 @@ fn check_room(view: &View, ino: Ino, name: &[u8], value: &[u8]) -> Result<()> {
         }
     }
     if list > MAX_LIST || total > MAX_TOTAL { fail(libc::ENOSPC) } else { Ok(()) }
-}
-
-/// Removes up to `limit` of an inode's attributes, and returns how many.
-pub(super) fn remove_some(txn: &mut Txn, ino: Ino, limit: usize) -> Result<usize> {
-    let records = txn.scan(&key(ino, &[]), PREFIX)?.take(limit).collect::<Result<Vec<_>>>()?;
-    Ok(records.into_iter().map(|(key, _)| txn.delete(key)).count())
 }
 
 impl Fs {

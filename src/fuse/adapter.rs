@@ -18,7 +18,7 @@ use fuser::{
 };
 
 use super::caller::Caller;
-use super::lanes::Lanes;
+use super::limits::Limits;
 use super::listing::Listings;
 use super::reply::{self, ABSENT, BLOCK, attr, errno, generation};
 use super::service::{Route, Service};
@@ -55,7 +55,7 @@ const BYTES_PER_INODE: u64 = 1024;
 
 pub struct Adapter {
     service: Arc<Service>,
-    lanes: Arc<Lanes>,
+    limits: Arc<Limits>,
     listings: Listings,
 }
 
@@ -76,7 +76,7 @@ fn time(time: TimeOrNow) -> Time {
 
 impl Adapter {
     pub fn new(service: Arc<Service>) -> Self {
-        Self { service, lanes: Arc::new(Lanes::new()), listings: Listings::default() }
+        Self { service, limits: Arc::new(Limits::new()), listings: Listings::default() }
     }
 
     fn ttl(&self) -> Duration {
@@ -326,12 +326,12 @@ impl Filesystem for Adapter {
             && service.writers.has_any(id(ino))
             && service.fs.getattr(id(ino)).is_ok_and(|inode| inode.size < end)
         {
-            self.lanes.flushes.run(move || match service.page_cache.fetch_size(&service.fs, id(ino)) {
+            self.limits.flushes.run(move || match service.page_cache.fetch_size(&service.fs, id(ino)) {
                 Ok(_) => service.read(ino, offset, len, route, reply),
                 Err(error) => reply.error(errno("read", ino, error)),
             });
         } else {
-            self.lanes.reads.run(move || service.read(ino, offset, len, route, reply));
+            self.limits.reads.run(move || service.read(ino, offset, len, route, reply));
         }
     }
 
@@ -354,19 +354,19 @@ impl Filesystem for Adapter {
             reply::written(reply, "write", ino, service.write(id(ino), offset, data, route, unprivileged));
         };
         if data.len() > CHEAP_TO_COPY
-            && let Some(_turn) = self.lanes.writes.enter(WRITE_PATIENCE)
+            && let Some(_turn) = self.limits.writes.enter(WRITE_PATIENCE)
         {
             write(&self.service, data);
         } else {
             let (service, data) = (self.service.clone(), data.to_vec());
-            self.lanes.writes.run(move || write(&service, &data));
+            self.limits.writes.run(move || write(&service, &data));
         }
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let service = self.service.clone();
         service.await_sync(ino, reply);
-        self.lanes.syncs.run(move || service.sync());
+        self.limits.syncs.run(move || service.sync());
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -375,11 +375,11 @@ impl Filesystem for Adapter {
 
     /// Comes only on a `fuseblk` mount.
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let (service, lanes, root) = (self.service.clone(), self.lanes.clone(), INodeNo(ROOT.0));
-        self.lanes.flushes.run(move || match service.flush_open_files() {
+        let (service, limits, root) = (self.service.clone(), self.limits.clone(), INodeNo(ROOT.0));
+        self.limits.flushes.run(move || match service.flush_open_files() {
             Ok(()) => {
                 service.await_sync(root, reply);
-                lanes.syncs.run(move || service.sync());
+                limits.syncs.run(move || service.sync());
             }
             Err(error) => reply.error(errno("syncfs", root, error)),
         });
@@ -397,7 +397,7 @@ impl Filesystem for Adapter {
     ) {
         let service = self.service.clone();
         let job = move || reply::empty(reply, "fallocate", ino, service.fallocate(id(ino), handle, offset, len, mode));
-        self.lanes.ranges.run(job);
+        self.limits.ranges.run(job);
     }
 
     fn copy_file_range(
@@ -417,12 +417,12 @@ impl Filesystem for Adapter {
         let job = move || {
             reply::written(reply, "copy", from, service.copy_range(id(from), offset, id(to), handle, to_offset, len))
         };
-        self.lanes.ranges.run(job);
+        self.limits.ranges.run(job);
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let service = self.service.clone();
-        self.lanes.flushes.run(move || match service.seek(id(ino), offset, whence) {
+        self.limits.flushes.run(move || match service.seek(id(ino), offset, whence) {
             Ok(offset) => reply.offset(offset as i64),
             Err(error) => reply.error(errno("lseek", ino, error)),
         });

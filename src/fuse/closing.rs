@@ -1,4 +1,4 @@
-//! Ends the service of a mount that programs still use, without dropping what they have written.
+//! How far the service of a mount has been shut down, and which requests it still admits.
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -6,16 +6,13 @@ use std::time::{Duration, Instant};
 use crossbeam::atomic::AtomicCell;
 
 use super::reply::TTL;
-use super::service::Service;
 use crate::error::{Error, Result};
 
 /// The kernel sends its next write as soon as one is answered, so after this long it has no more.
 const PAUSE: Duration = Duration::from_millis(100);
-/// Leaves time for the last commit within the five minutes that the systemd unit allows.
-const PATIENCE: Duration = Duration::from_secs(180);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd)]
-enum Stage {
+pub enum Stage {
     #[default]
     Serving,
     /// The kernel hands over its cache, and programs cannot add to it.
@@ -32,6 +29,18 @@ pub struct Closing {
 }
 
 impl Closing {
+    pub fn enter(&self, stage: Stage) {
+        self.stage.store(stage);
+    }
+
+    pub fn writes_received(&self) -> u64 {
+        self.writes_received.load(SeqCst)
+    }
+
+    pub fn writes_done(&self) -> u64 {
+        self.writes_done.load(SeqCst)
+    }
+
     /// Refuses a request for attributes or data once the kernel's cache is being drained. The kernel
     /// needs a file's attributes for every `write`, so that call fails instead of filling the cache.
     pub fn admit(&self) -> Result<()> {
@@ -62,45 +71,13 @@ impl Closing {
     }
 
     /// Returns once every write is done and no other has followed for a moment, or at the deadline.
-    fn await_pause(&self, deadline: Instant) {
+    pub fn await_pause(&self, deadline: Instant) {
         while Instant::now() < deadline {
             let done = self.writes_done.load(SeqCst);
             std::thread::sleep(PAUSE);
             if self.writes_received.load(SeqCst) == done {
                 return;
             }
-        }
-    }
-}
-
-/// Waits for the writes that are on their way. Before Linux 6.16 they can outlast their files.
-pub fn await_writes(service: &Service) {
-    service.closing.await_pause(Instant::now() + PATIENCE);
-}
-
-/// Takes over every write in the kernel's cache, however long the disks need, and then refuses all
-/// changes. Returns how many cached writes had been lost by then.
-pub fn drain(service: &Service) -> Result<u64> {
-    service.closing.stage.store(Stage::Draining);
-    let lost_writes = empty_cache(service).map(|()| service.lost_writes.count());
-    service.closing.stage.store(Stage::Closed);
-    lost_writes
-}
-
-/// A `write` that is under way can dirty pages behind a pass, so the last pass has to find nothing.
-/// Nor can the first be the last, as a reply from before the draining can bring attributes in behind it.
-fn empty_cache(service: &Service) -> Result<()> {
-    let (closing, mut deadline) = (&service.closing, None);
-    loop {
-        let (done, is_first) = (closing.writes_done.load(SeqCst), deadline.is_none());
-        service.fs.held().into_iter().try_for_each(|ino| service.page_cache.flush(ino, 0, None))?;
-        let deadline = *deadline.get_or_insert_with(|| Instant::now() + PATIENCE);
-        closing.await_pause(deadline);
-        if !is_first && closing.writes_received.load(SeqCst) == done {
-            return Ok(());
-        }
-        if Instant::now() >= deadline {
-            return Err(Error::io("their programs did not stop writing"));
         }
     }
 }

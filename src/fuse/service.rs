@@ -90,7 +90,7 @@ impl Service {
         })
     }
 
-    /// The rest of an fsync, after the commit. That of the root speaks for every file.
+    /// The rest of an fsync, after the commit. An fsync of the root checks every file.
     fn check_whole(&self, ino: Ino) -> Result<()> {
         if ino == ROOT { self.check_losses(true) } else { self.lost_writes.check(ino) }?;
         self.fs.check_parity(ino)
@@ -112,7 +112,7 @@ impl Service {
     }
 
     fn is_deleted(&self, ino: Ino) -> bool {
-        self.fs.getattr(ino).map_or_else(|error| error.cause().is_none(), |inode| inode.nlink == 0)
+        self.fs.getattr(ino).map_or_else(|error| error.is_posix_answer(), |inode| inode.nlink == 0)
     }
 
     /// Comes with every `close`, unless the kernel has an error of its own to give.

@@ -1,13 +1,17 @@
 //! The background duties of a running pool. Each is a value that does one bounded step at a time and
 //! says how long to pause, so that the threads and the simulator run the same policies.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::Volume;
-use super::work::Urgency;
-use crate::clock::Instant;
+use super::clean::Load;
+use super::scheduler::Urgency;
+use super::support::Stage;
+use super::volume::Volume;
 use crate::error::{Error, Result};
+use crate::pool::Haste;
 use crate::segment::SegmentId;
+use crate::step::Step;
 
 const TICK: Duration = Duration::from_millis(100);
 const PROBE_EVERY: Duration = Duration::from_millis(250);
@@ -28,10 +32,11 @@ pub enum Pause {
 }
 
 impl Pause {
-    const NONE: Self = Self::For(Duration::ZERO);
-
-    fn unless(busy: bool) -> Self {
-        if busy { Self::NONE } else { Self::For(TICK) }
+    fn after(step: Step) -> Self {
+        match step {
+            Step::Worked => Self::For(Duration::ZERO),
+            Step::Idle => Self::For(TICK),
+        }
     }
 }
 
@@ -50,19 +55,29 @@ enum Job {
     Commit(Committing),
 }
 
-impl Volume {
-    /// The duties that have to be stepped from now on.
-    pub fn begin_duties(&self) -> Result<Vec<Duty>> {
-        let mut jobs = vec![Job::Watch, Job::Members, Job::Mirrors, Job::Repair, Job::Clean(Cleaning::new())];
-        if !self.pool().read_only() {
-            jobs.extend([Job::Seal, Job::Commit(Committing::default())]);
-        }
-        Ok(jobs.into_iter().map(|job| Duty { job, last_error: None }).collect())
+/// The duties that have to be stepped while the volume is open.
+pub fn all(volume: &Volume) -> Vec<Duty> {
+    let mut jobs = vec![Job::Watch, Job::Members, Job::Mirrors, Job::Repair, Job::Clean(Cleaning::default())];
+    if !volume.pool().read_only() {
+        jobs.extend([Job::Seal, Job::Commit(Committing::default())]);
     }
+    jobs.into_iter().map(|job| Duty { job, last_error: None }).collect()
+}
+
+/// Runs each duty on a thread of its own until the volume closes.
+pub fn start_threads(volume: &Arc<Volume>) -> Result<()> {
+    for mut duty in all(volume) {
+        let (name, end, stepped) = (duty.name(), duty.end(), volume.clone());
+        volume.threads.spawn(name, end, move || match duty.step(&stepped) {
+            Pause::For(time) => stepped.shutdown.sleep_unless_reached(end, time),
+            Pause::UntilSegmentCloses(time) => _ = stepped.store.segments().buffer.wait_for_unsealed(time),
+        })?;
+    }
+    Ok(())
 }
 
 impl Duty {
-    pub fn name(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         match self.job {
             Job::Watch => "watch",
             Job::Members => "members",
@@ -75,8 +90,8 @@ impl Duty {
     }
 
     /// The watch goes on during an unmount, to fail disks that would hold up the last commit.
-    pub(super) fn outlasts_last_commit(&self) -> bool {
-        matches!(self.job, Job::Watch)
+    fn end(&self) -> Stage {
+        if matches!(self.job, Job::Watch) { Stage::Closed } else { Stage::Closing }
     }
 
     /// A step that fails is tried again after a pause. Its error is logged when it first occurs.
@@ -84,14 +99,14 @@ impl Duty {
         let result = match &mut self.job {
             Job::Watch => Ok(watch(volume)),
             Job::Members => tend_members(volume),
-            Job::Mirrors => volume.tend_mirrors().map(Pause::unless),
-            Job::Repair => volume.work_step(Urgency::Scrub).map(Pause::unless),
+            Job::Mirrors => volume.tend_mirrors().map(Pause::after),
+            Job::Repair => volume.scheduler_step(Urgency::Scrub).map(Pause::after),
             Job::Clean(cleaning) => cleaning.step(volume),
             Job::Seal => seal(volume),
             Job::Commit(committing) => committing.step(volume),
         };
         let pause = *result.as_ref().unwrap_or(&Pause::For(RETRY_AFTER));
-        let error = result.err().filter(|_| !volume.threads.stopping());
+        let error = result.err().filter(|_| !volume.shutdown.stopping());
         if let Some(error) = error.as_ref().filter(|_| error != self.last_error) {
             log::error!("{}: {error}", self.name());
         }
@@ -102,49 +117,43 @@ impl Duty {
 
 fn watch(volume: &Volume) -> Pause {
     volume.pool().probe();
-    if volume.threads.hurried() {
-        volume.pool().shed_stuck(HURRIED_DEADLINE);
+    if volume.shutdown.hurried() {
+        volume.pool().prober.fail_stuck_disks(HURRIED_DEADLINE);
     }
     Pause::For(PROBE_EVERY)
 }
 
 fn tend_members(volume: &Volume) -> Result<Pause> {
-    volume.tend_members(false).map(|_| Pause::For(PROBE_EVERY))
+    volume.tend_members(Haste::Patient).map(|_| Pause::For(PROBE_EVERY))
 }
 
 fn seal(volume: &Volume) -> Result<Pause> {
     let segments = volume.store.segments();
-    if segments.wait_for_unsealed(Duration::ZERO) {
-        segments.seal_below(SegmentId::MAX)?;
+    if segments.buffer.wait_for_unsealed(Duration::ZERO) {
+        segments.sealer.seal_below(SegmentId::MAX)?;
     }
     Ok(Pause::UntilSegmentCloses(TICK))
 }
 
+#[derive(Default)]
 struct Cleaning {
-    /// The count of requests, and since when it has stood still.
-    requests: (u64, Instant),
     /// The count of requests and the store's version when memory was last released.
-    released: Option<(u64, u64)>,
+    released_at: Option<(u64, u64)>,
 }
 
 impl Cleaning {
-    fn new() -> Self {
-        Self { requests: (0, Instant::now()), released: None }
-    }
-
     fn step(&mut self, volume: &Volume) -> Result<Pause> {
-        let count = volume.store.requests();
-        if self.requests.0 != count {
-            self.requests = (count, Instant::now());
+        let activity = volume.store.activity();
+        let (requests, since_request) = (activity.reading().requests, activity.since_last_request());
+        let load = if since_request >= QUIET { Load::Quiet } else { Load::Busy };
+        let step = if volume.pool().is_writable() { volume.cleaner.step(load)? } else { Step::Idle };
+        let now = Some((requests, volume.store.version()));
+        let is_idle = since_request >= IDLE && activity.since_last_change() >= IDLE;
+        if is_idle && self.released_at != now {
+            self.released_at = now;
+            volume.store.segments().reader.release_memory();
         }
-        let quiet = self.requests.1.elapsed();
-        let busy = volume.pool().check_writable().is_ok() && volume.clean_step(quiet >= QUIET)?;
-        let state = Some((count, volume.store.version()));
-        if quiet >= IDLE && volume.store.quiet_for() >= IDLE && self.released != state {
-            self.released = state;
-            volume.store.segments().release_memory();
-        }
-        Ok(Pause::unless(busy))
+        Ok(Pause::after(step))
     }
 }
 
@@ -156,9 +165,10 @@ struct Committing {
 
 impl Committing {
     fn step(&mut self, volume: &Volume) -> Result<Pause> {
-        volume.store.commit_if_due()?;
+        volume.store.committer.commit_if_due()?;
         let version = volume.store.version();
-        if volume.store.quiet_for() >= IDLE && self.rested != Some(version) && volume.pool().check_writable().is_ok() {
+        let is_idle = volume.store.activity().since_last_change() >= IDLE;
+        if is_idle && self.rested != Some(version) && volume.pool().is_writable() {
             volume.rest()?;
             self.rested = Some(version);
         }

@@ -1,31 +1,21 @@
-//! Owns a running pool and its background work: repair, scrub, cleaning and rebalancing.
+//! Owns a running pool and its background work: repair, scrub, cleaning, reconciling and rebalancing.
 //!
-//! All of it is done in bounded steps that are safe to stop after, and is worked out again from the
-//! segment table after a restart. [`Volume::start`] runs the steps on threads.
+//! Each kind of work is a type that owns its state. It works in bounded steps that are safe to stop after,
+//! and finds its work again in the segment table after a restart. The `Scheduler` picks the next step of
+//! all but cleaning, [`duty`] runs the steps on threads, and `status` reads what the owners publish.
 
-mod check;
 mod clean;
-mod damage;
 pub mod duty;
-mod evacuate;
-pub mod extract;
-mod health;
-mod kept;
-mod pace;
 mod rebalance;
+mod reconcile;
 mod repair;
-pub mod report;
+mod scheduler;
 mod scrub;
 mod status;
-mod survey;
-mod suspects;
-mod sweep;
+mod support;
 mod task;
-#[cfg(test)]
-mod tests;
 mod threads;
 mod volume;
-mod work;
 
 pub use task::Task;
 pub use volume::Volume;

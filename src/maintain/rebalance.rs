@@ -1,41 +1,41 @@
 //! After disks are added, moves shards from the fullest disks to the emptiest. One pass does it, and
 //! a pass over a balanced pool moves nothing, so after a restart it simply starts again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use super::Volume;
-use super::report::ActivityKind;
-use super::work::Work;
+use super::repair::{ShardMover, Survey};
+use super::support::{Pace, Progress, WorkQueue};
 use crate::error::Result;
-use crate::meta::{Key, Tag};
+use crate::meta::{Key, Store, Tag};
 use crate::pool::{DiskId, Member};
-use crate::segment::{Segment, SegmentId, ShardName, margin};
+use crate::segment::{Segment, SegmentId, ShardName};
+use crate::status::ActivityKind;
+use crate::step::Step;
 
 /// Segments looked at per step.
 const BATCH: usize = 256;
 
-#[derive(Default)]
-pub(super) enum Rebalance {
+enum State {
     /// The bookmark has to be read.
-    #[default]
     Unknown,
     Idle,
     Running(Pass),
 }
 
-pub(super) struct Pass {
+struct Pass {
     next: SegmentId,
-    disks: BTreeMap<DiskId, Load>,
+    disks: BTreeMap<DiskId, Fullness>,
 }
 
-struct Load {
+struct Fullness {
     member: Member,
     stored: u64,
     /// What it stores and what it could.
     size: u64,
 }
 
-impl Load {
+impl Fullness {
     fn fill(&self, extra: i64) -> f64 {
         (self.stored as f64 + extra as f64) / self.size.max(1) as f64
     }
@@ -48,7 +48,7 @@ fn bookmark() -> Key {
 impl Pass {
     /// The moves that leave the disks more even, which are then counted as made.
     fn plan(&mut self, segment: &Segment) -> BTreeMap<usize, Member> {
-        let (size, mut disks, mut plan) = (segment.layout.file_len() as i64, segment.disks(), BTreeMap::new());
+        let (size, mut disks, mut plan) = (segment.geometry.file_len() as i64, segment.disks(), BTreeMap::new());
         loop {
             let fill = |id: &DiskId, extra| self.disks[id].fill(extra);
             let sources =
@@ -61,16 +61,84 @@ impl Pass {
             if fill(&to, size) >= fill(&from, -size / 2) {
                 return plan;
             }
-            self.disks.entry(from).and_modify(|load| load.stored = load.stored.saturating_sub(size as u64));
-            self.disks.entry(to).and_modify(|load| load.stored += size as u64);
+            self.disks.entry(from).and_modify(|disk| disk.stored = disk.stored.saturating_sub(size as u64));
+            self.disks.entry(to).and_modify(|disk| disk.stored += size as u64);
             plan.insert(node, self.disks[&to].member.clone());
             disks[node] = to;
         }
     }
 }
 
-impl Volume {
-    pub(super) fn want_rebalance(&self, work: &mut Work, wanted: bool) -> Result<()> {
+pub struct Rebalancer {
+    store: Arc<Store>,
+    mover: Arc<ShardMover>,
+    pace: Arc<Pace>,
+    progress: Arc<Progress>,
+    state: State,
+}
+
+impl Rebalancer {
+    pub fn new(store: Arc<Store>, mover: Arc<ShardMover>, pace: Arc<Pace>, progress: Arc<Progress>) -> Self {
+        Self { store, mover, pace, progress, state: State::Unknown }
+    }
+
+    /// Asks for a pass, durably.
+    pub fn request(&mut self, queue: &mut WorkQueue) -> Result<()> {
+        self.set_bookmark(queue, true)
+    }
+
+    /// Moves the shards of one segment, or passes over a batch of segments that need no move.
+    pub fn step(&mut self, queue: &mut WorkQueue, survey: &Survey) -> Result<Step> {
+        let active = || self.store.pool().members.active().iter().map(Member::id).collect::<BTreeSet<_>>();
+        let pass = match &mut self.state {
+            State::Idle => return Ok(Step::Idle),
+            State::Running(pass) if pass.disks.keys().eq(&active()) => pass,
+            State::Running(_) | State::Unknown => return self.start_if_wanted(survey),
+        };
+        self.progress.show(ActivityKind::Rebalance, survey.bytes_stored(), 0);
+        if self.pace.holds_back() {
+            return Ok(Step::Worked);
+        }
+        let pin = self.store.segments().pins.pin();
+        let rows = self.store.view()?.segments(pass.next)?.take(BATCH).collect::<Result<Vec<_>>>()?;
+        if rows.is_empty() {
+            self.progress.finish(&[ActivityKind::Rebalance]);
+            self.set_bookmark(queue, false)?;
+            return Ok(Step::Worked);
+        }
+        for segment in &rows {
+            pass.next = segment.id.next();
+            self.progress.add(segment.geometry.file_len() * segment.shards.len() as u64);
+            let plan = pass.plan(segment);
+            if plan.is_empty() {
+                continue;
+            }
+            let relocate = || self.mover.relocate(segment, &plan, || ());
+            let moved = self.pace.charge(relocate, |moved| moved.as_ref().map_or(0, |moved| moved.bytes_read))?;
+            // Deleting waits for every pin.
+            drop(pin);
+            let old_file = |&node: &usize| (segment.shards[node].disk, ShardName { segment: segment.id, node });
+            self.store.deleter.commit_and_delete_shards(moved.nodes.iter().map(old_file).collect())?;
+            break;
+        }
+        Ok(Step::Worked)
+    }
+
+    fn start_if_wanted(&mut self, survey: &Survey) -> Result<Step> {
+        if self.store.view()?.get(&bookmark())?.is_none() {
+            self.state = State::Idle;
+            return Ok(Step::Idle);
+        }
+        let fullness = |(member, room): (Member, u64)| {
+            let stored = survey.stored_on(member.id());
+            (member.id(), Fullness { member, stored, size: stored + room })
+        };
+        let rooms = self.store.pool().capacity(self.store.pool().label().margin()).rooms;
+        self.state = State::Running(Pass { next: SegmentId::MIN, disks: rooms.into_iter().map(fullness).collect() });
+        Ok(Step::Worked)
+    }
+
+    fn set_bookmark(&mut self, queue: &mut WorkQueue, wanted: bool) -> Result<()> {
         let mut txn = self.store.begin_upkeep()?;
         if wanted {
             txn.put(bookmark(), &[])
@@ -78,58 +146,8 @@ impl Volume {
             txn.delete(bookmark())
         }
         txn.commit()?;
-        work.rebalance = Rebalance::Unknown;
-        work.outdate_survey();
+        self.state = State::Unknown;
+        queue.request_survey();
         self.store.sync()
-    }
-
-    pub(super) fn rebalance_step(&self, work: &mut Work) -> Result<bool> {
-        let pass = match &mut work.rebalance {
-            Rebalance::Idle => return Ok(false),
-            Rebalance::Running(pass) if pass.disks.keys().eq(&self.active_ids()) => pass,
-            _ => {
-                let wanted = self.store.view()?.get(&bookmark())?.is_some();
-                work.rebalance = if wanted { Rebalance::Running(self.start_pass()) } else { Rebalance::Idle };
-                return Ok(wanted);
-            }
-        };
-        self.board.lock().advance(ActivityKind::Rebalance, 0);
-        if self.held_back(&self.repair_pace) {
-            return Ok(true);
-        }
-        let pin = self.store.segments().pin();
-        let rows = self.store.view()?.segments(pass.next)?.take(BATCH).collect::<Result<Vec<_>>>()?;
-        if rows.is_empty() {
-            self.board.lock().finish(&[ActivityKind::Rebalance]);
-            return self.want_rebalance(work, false).map(|()| true);
-        }
-        let mut plans = rows.iter().map(|segment| {
-            pass.next = segment.id.next();
-            self.board.lock().advance(ActivityKind::Rebalance, segment.layout.file_len() * segment.shards.len() as u64);
-            (segment, pass.plan(segment))
-        });
-        let Some((segment, plan)) = plans.find(|(_, plan)| !plan.is_empty()) else { return Ok(true) };
-        let mut outcome = None;
-        self.paced(&self.repair_pace, || {
-            outcome.insert(self.relocate(segment, &plan, || ())).as_ref().map_or(0, |moved| moved.bytes_read)
-        });
-        drop(pin);
-        let nodes = outcome.transpose()?.map(|moved| moved.nodes).unwrap_or_default();
-        let old_files = nodes.iter().map(|&node| (segment.shards[node].disk, ShardName { segment: segment.id, node }));
-        self.store.commit_and_delete_shards(old_files.collect())?;
-        Ok(true)
-    }
-
-    fn active_ids(&self) -> std::collections::BTreeSet<DiskId> {
-        self.pool().active().iter().map(Member::id).collect()
-    }
-
-    fn start_pass(&self) -> Pass {
-        let (rooms, board) = (self.pool().capacity(margin(&self.pool().label())).rooms, self.board.lock());
-        let load = |(member, room): (Member, u64)| {
-            let stored = board.census.stored.get(&member.id()).copied().unwrap_or(0);
-            (member.id(), Load { member, stored, size: stored + room })
-        };
-        Pass { next: SegmentId::MIN, disks: rooms.into_iter().map(load).collect() }
     }
 }

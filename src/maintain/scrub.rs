@@ -1,18 +1,23 @@
 //! Verifies everything: labels, mirrors, and every shard, parity included. Its place is kept in the
 //! metadata, so it carries on after a restart.
 
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut};
 
-use super::Volume;
-use super::report::{ActivityKind, ScrubTotals};
-use super::work::Work;
+use super::reconcile::Reconciler;
+use super::repair::{Survey, Verifier};
+use super::support::{Pace, Progress, Published, Subscription, WorkQueue};
 use crate::clock;
 use crate::error::Result;
-use crate::meta::{Key, Tag};
+use crate::meta::{Key, Store, Tag};
+use crate::pool::Scrubbed;
 use crate::segment::SegmentId;
+use crate::status::{ActivityKind, ScrubTotals};
+use crate::step::Step;
 
 #[derive(Clone, Copy)]
-pub(super) struct Scrub {
+struct Scrub {
     /// `MIN` until the labels and mirrors are done.
     next: SegmentId,
     /// Segments from here on were written after it began.
@@ -49,61 +54,87 @@ impl Scrub {
     }
 }
 
-impl Volume {
-    pub(super) fn resume_scrub(&self, work: &mut Work) -> Result<()> {
-        let scrub = self.store.view()?.get(&bookmark())?.map(|value| Scrub::decode(&value)).transpose()?;
-        scrub.inspect(|&scrub| self.show_scrub(work, scrub));
+pub struct Scrubber {
+    store: Arc<Store>,
+    pace: Arc<Pace>,
+    progress: Arc<Progress>,
+    running: Option<Scrub>,
+    /// The totals of the scrub that is running, or else of the last one.
+    totals: Published<Option<ScrubTotals>>,
+}
+
+impl Scrubber {
+    pub fn new(store: Arc<Store>, pace: Arc<Pace>, progress: Arc<Progress>) -> Self {
+        Self { store, pace, progress, running: None, totals: Published::default() }
+    }
+
+    pub fn subscribe(&self) -> Subscription<Option<ScrubTotals>> {
+        self.totals.subscribe()
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.running.is_some()
+    }
+
+    /// Picks up where an earlier mount left off.
+    pub fn load(&mut self) -> Result<()> {
+        let stored = self.store.view()?.get(&bookmark())?;
+        if let Some(value) = stored {
+            self.publish(Scrub::decode(&value)?);
+        }
         Ok(())
     }
 
-    /// Does nothing if one is under way.
-    pub(super) fn start_scrub(&self, work: &mut Work) -> Result<()> {
-        if work.scrub.is_some() {
-            return Ok(());
-        }
-        self.store.sync()?;
-        self.retry(work);
-        let until = self.store.segments().first_unrecorded();
-        self.save_scrub(work, Scrub { next: SegmentId::MIN, until, totals: ScrubTotals::default() })?;
+    /// The scrub covers the segments that have been committed so far.
+    pub fn start(&mut self) -> Result<()> {
+        let until = self.store.segments().buffer.first_unrecorded();
+        self.save(Scrub { next: SegmentId::MIN, until, totals: ScrubTotals::default() })?;
         self.store.sync()
     }
 
-    fn show_scrub(&self, work: &mut Work, scrub: Scrub) {
-        work.scrub = Some(scrub).filter(|scrub| scrub.totals.finished_at.is_none());
-        self.board.lock().scrub = Some(scrub.totals);
-    }
-
-    fn save_scrub(&self, work: &mut Work, scrub: Scrub) -> Result<()> {
-        let mut txn = self.store.begin_upkeep()?;
-        txn.put(bookmark(), &scrub.encode());
-        txn.commit().map(|()| self.show_scrub(work, scrub))
-    }
-
-    pub(super) fn scrub_step(&self, work: &mut Work) -> Result<bool> {
-        let Some(mut scrub) = work.scrub else { return Ok(false) };
-        self.board.lock().advance(ActivityKind::Scrub, 0);
-        if self.held_back(&self.scrub_pace) {
-            return Ok(true);
+    /// Checks the labels and the mirrors, or one segment. At the end it has every disk reconciled again.
+    pub fn step(
+        &mut self,
+        queue: &mut WorkQueue,
+        verifier: &mut Verifier,
+        reconciler: &mut Reconciler,
+        survey: &Survey,
+    ) -> Result<Step> {
+        let Some(mut scrub) = self.running else { return Ok(Step::Idle) };
+        self.progress.show(ActivityKind::Scrub, survey.bytes_stored(), scrub.totals.bytes_checked);
+        if self.pace.holds_back() {
+            return Ok(Step::Worked);
         }
         let next = self.store.view()?.segments(scrub.next)?.next().transpose()?.map(|segment| segment.id);
         if scrub.next == SegmentId::MIN {
-            for (damaged, healed) in [self.pool().scrub_labels()?, self.store.scrub_mirrors()?] {
+            for Scrubbed { damaged, healed } in [self.store.pool().labels.scrub()?, self.store.keeper.scrub()?] {
                 scrub.add(ScrubTotals { damaged, healed, ..ScrubTotals::default() });
             }
             scrub.next = SegmentId::MIN.next();
         } else if let Some(id) = next.filter(|&id| id < scrub.until) {
-            self.paced(&self.scrub_pace, || {
-                let found = self.check(work, id);
-                scrub.add(found);
-                self.board.lock().advance(ActivityKind::Scrub, found.bytes_checked);
-                found.bytes_checked
-            });
+            let found = self.pace.charge(|| verifier.check(queue, id), |found| found.bytes_checked);
+            self.progress.add(found.bytes_checked);
+            scrub.add(found);
             scrub.next = id.next();
         } else {
             scrub.totals.finished_at = Some(clock::unix_seconds().max(1));
-            work.sweeps.all_again();
-            self.board.lock().finish(&[ActivityKind::Scrub]);
+            reconciler.redo_all();
+            self.progress.finish(&[ActivityKind::Scrub]);
         }
-        self.save_scrub(work, scrub).map(|()| true)
+        self.save(scrub)?;
+        Ok(Step::Worked)
+    }
+
+    fn save(&mut self, scrub: Scrub) -> Result<()> {
+        let mut txn = self.store.begin_upkeep()?;
+        txn.put(bookmark(), &scrub.encode());
+        txn.commit()?;
+        self.publish(scrub);
+        Ok(())
+    }
+
+    fn publish(&mut self, scrub: Scrub) {
+        self.running = Some(scrub).filter(|scrub| scrub.totals.finished_at.is_none());
+        self.totals.set(Some(scrub.totals));
     }
 }

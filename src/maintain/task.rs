@@ -3,13 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::Volume;
-use super::work::Urgency;
+use super::scheduler::Urgency;
+use super::volume::Volume;
 use crate::code::Params;
 use crate::error::{Error, Result};
-use crate::meta::CLEANER_RESERVE;
-use crate::pool::{DiskId, Role};
-use crate::segment::{Layout, margin};
+use crate::meta::{CLEANER_RESERVE, Store};
+use crate::pool::{DiskId, Haste, Occupancy, Pool, Role};
+use crate::segment::Geometry;
+use crate::step::Step;
 use crate::text::{show, size};
 
 /// Each is safe to ask twice, and carries on after a restart. Paths are absolute.
@@ -37,26 +38,40 @@ impl Volume {
     /// Returns when the task is done and durable. After `Repair` and `Scrub`, the status says
     /// whether that has left the pool healthy.
     pub fn run(&self, task: Task) -> Result<()> {
-        if self.pool().read_only() {
+        log::debug!("the operator asks for {task:?}");
+        Runner { volume: self, store: &self.store, pool: self.pool() }.run(task)
+    }
+}
+
+/// Sees one task through, on the thread of whoever asked.
+struct Runner<'a> {
+    volume: &'a Volume,
+    store: &'a Store,
+    pool: &'a Pool,
+}
+
+impl Runner<'_> {
+    fn run(&self, task: Task) -> Result<()> {
+        if self.pool.read_only() {
             return Err(Error::new(libc::EROFS, "the pool is mounted read-only; mount it for writing first"));
         }
-        self.pool().probe();
+        self.pool.probe();
         match task {
             Task::Repair => self.repair_now(),
             Task::Scrub => {
                 self.repair_now()?;
-                self.start_scrub(&mut self.work.lock())?;
+                self.volume.scheduler.lock().start_scrub()?;
                 self.finish(Urgency::Scrub)
             }
             Task::Add(paths) => {
                 // Held throughout, so that the rebalance cannot run, and end, before the disks are in.
-                let mut work = self.work.lock();
-                self.want_rebalance(&mut work, true)?;
-                self.pool().add(&paths, Role::Active)?;
-                drop(work);
+                let mut scheduler = self.volume.scheduler.lock();
+                scheduler.request_rebalance()?;
+                self.pool.membership.add(&paths, Role::Active)?;
+                drop(scheduler);
                 self.finish(Urgency::Reshape)
             }
-            Task::AddSpares(paths) => self.pool().add(&paths, Role::Spare),
+            Task::AddSpares(paths) => self.pool.membership.add(&paths, Role::Spare),
             Task::Remove(path) => self.remove(&path),
             Task::Replace { old, new } => self.replace(&old, &new),
             Task::Recode(code) => self.recode(code),
@@ -64,19 +79,18 @@ impl Volume {
     }
 
     fn repair_now(&self) -> Result<()> {
-        while self.tend_members(true)? {
-            self.threads.sleep(NAP);
-            self.pool().probe();
-            self.check_open()?;
+        while self.volume.tend_members(Haste::Immediate)?.worked() {
+            self.volume.shutdown.sleep(NAP);
+            self.pool.probe();
+            self.volume.shutdown.check_open()?;
         }
-        self.store.retry_mirrors();
-        self.retry(&mut self.work.lock());
+        self.store.keeper.retry();
+        self.volume.scheduler.lock().retry();
         self.finish(Urgency::Repair)?;
         // Data that has less parity than the pool's code gets it only by being recoded.
-        let least_spare = self.board.lock().census.least_spare;
-        if least_spare.is_some_and(|spare| spare < self.pool().label().code.r() as i64)
-            && self.board.lock().census.outdated > 0
-        {
+        let survey = self.volume.published.survey.get();
+        let lacks_parity = survey.least_spare.is_some_and(|spare| spare < self.pool.label().code.r() as i64);
+        if lacks_parity && survey.in_old_code > 0 {
             self.finish(Urgency::Reshape)?;
         }
         Ok(())
@@ -85,55 +99,55 @@ impl Volume {
     /// Works alongside the background thread until nothing this urgent is left.
     fn finish(&self, urgency: Urgency) -> Result<()> {
         loop {
-            self.pool().check_writable()?;
-            while self.store.tend_mirrors()? {
-                self.check_open()?;
+            self.pool.check_writable()?;
+            while self.store.keeper.step()?.worked() {
+                self.volume.shutdown.check_open()?;
             }
             self.store.sync()?;
-            self.work.lock().listing.look_again();
-            if !self.work_step(urgency)? {
-                self.reclaim_now()?;
-                return self.pool().check_writable();
+            self.volume.scheduler.lock().relist_damage();
+            if self.volume.scheduler_step(urgency)? == Step::Idle {
+                self.volume.cleaner.reclaim_now()?;
+                return self.pool.check_writable();
             }
-            while self.work_step(urgency)? {}
+            while self.volume.scheduler_step(urgency)?.worked() {}
         }
     }
 
     fn member_named(&self, name: &Path) -> Result<DiskId> {
-        self.pool().find(name).ok_or_else(|| {
+        self.pool.membership.find(name).ok_or_else(|| {
             Error::new(libc::ENOENT, format!("{} is not a disk of this pool; `pbfs status` lists them", show(name)))
         })
     }
 
     fn remove(&self, path: &Path) -> Result<()> {
         // A disk that has been removed is empty, so asking again succeeds.
-        if self.pool().find(path).is_none() && self.pool().is_vacant(path)? == Some(true) {
+        if self.pool.membership.find(path).is_none() && self.pool.membership.occupancy(path)? == Occupancy::Empty {
             log::info!("{} is no disk of this pool, so there is nothing to remove", show(path));
             return Ok(());
         }
-        let turn = self.reshaping.lock();
-        let (id, label) = (self.member_named(path)?, self.pool().label());
+        let turn = self.volume.reconfiguring.lock();
+        let (id, label) = (self.member_named(path)?, self.pool.label());
         if label.entry(id).is_some_and(|entry| entry.role == Role::Active) {
             self.check_fit(label.code, Some(id))?;
         }
-        self.pool().retire(id)?;
+        self.pool.membership.retire(id)?;
         drop(turn);
-        self.see_off(id, path)
+        self.await_drained(id, path)
     }
 
     fn replace(&self, old: &Path, new: &Path) -> Result<()> {
         match self.start_replacing(old, new)? {
-            Some(id) => self.see_off(id, old),
+            Some(id) => self.await_drained(id, old),
             None => self.finish(Urgency::Reshape),
         }
     }
 
     /// Returns the member that is to leave, or `None` if `new` has taken its place already.
     fn start_replacing(&self, old: &Path, new: &Path) -> Result<Option<DiskId>> {
-        let (_turn, label) = (self.reshaping.lock(), self.pool().label());
+        let (_turn, label) = (self.volume.reconfiguring.lock(), self.pool.label());
         let active = |id| label.entry(id).is_some_and(|entry| entry.role == Role::Active);
-        let id = match (self.pool().find(old), self.pool().find(new)) {
-            (None, Some(_)) if self.pool().is_vacant(old)? != Some(false) => return Ok(None),
+        let id = match (self.pool.membership.find(old), self.pool.membership.find(new)) {
+            (None, Some(_)) if self.pool.membership.occupancy(old)? != Occupancy::Occupied => return Ok(None),
             (Some(id), Some(other)) if id != other && active(id) && active(other) => {
                 return Err(Error::refused(format!(
                     "{} is a member already; give an empty directory or a spare, or use `pbfs remove`",
@@ -141,43 +155,41 @@ impl Volume {
                 )));
             }
             // The new disk is at the old one's path, and has been taken in by itself.
-            (Some(id), _) if old == new && self.pool().member(id).is_some() => return Ok(None),
+            (Some(id), _) if old == new && self.pool.member(id).is_some() => return Ok(None),
             _ => self.member_named(old)?,
         };
-        self.pool().replace(id, new).map(|()| Some(id))
+        self.pool.membership.replace(id, new).map(|()| Some(id))
     }
 
     /// Waits for a leaving member to be drained and dropped.
-    fn see_off(&self, id: DiskId, path: &Path) -> Result<()> {
+    fn await_drained(&self, id: DiskId, path: &Path) -> Result<()> {
         self.finish(Urgency::Reshape)?;
-        if self.pool().label().entry(id).is_none() {
+        if self.pool.label().entry(id).is_none() {
             return Ok(());
         }
         Err(self.unfinished(format!("{} still holds data that could not be moved, so keep it attached", show(path))))
     }
 
     fn recode(&self, code: Params) -> Result<()> {
-        let turn = self.reshaping.lock();
-        if code != self.pool().label().code {
+        let turn = self.volume.reconfiguring.lock();
+        if code != self.pool.label().code {
             self.check_fit(code, None)?;
-            self.pool().set_code(code)?;
+            self.pool.membership.set_code(code)?;
         }
         drop(turn);
         // The open segment still has the old code.
-        self.store.checkpoint()?;
-        self.retry(&mut self.work.lock());
-        self.tend_members(true)?;
+        self.store.committer.checkpoint()?;
+        self.volume.scheduler.lock().retry();
+        self.volume.tend_members(Haste::Immediate)?;
         self.finish(Urgency::Reshape)?;
-        if self.board.lock().census.outdated == 0 {
+        if self.volume.published.survey.get().in_old_code == 0 {
             return Ok(());
         }
         Err(self.unfinished("some data still has the old code".into()))
     }
 
     fn unfinished(&self, what: String) -> Error {
-        // A statement of its own, since `status` takes the lock too.
-        let failure = self.board.lock().failure.clone();
-        let why = failure.or_else(|| self.status().advice);
+        let why = self.volume.published.failure.get().or_else(|| self.volume.status().advice);
         Error::io(format!(
             "{what}: {}; it carries on by itself when it can",
             why.unwrap_or_else(|| "no disk has room for it".into())
@@ -186,16 +198,14 @@ impl Volume {
 
     /// Refuses a change after which the data would not fit.
     fn check_fit(&self, code: Params, without: Option<DiskId>) -> Result<()> {
-        self.survey_within(Duration::MAX)?;
-        let label = self.pool().label();
-        let (mut capacity, board) = (self.pool().capacity(margin(&label)), self.board.lock());
+        self.volume.scheduler.lock().survey()?;
+        let label = self.pool.label();
+        let (mut capacity, survey) = (self.pool.capacity(label.margin()), self.volume.published.survey.get());
         capacity.rooms.retain(|(member, _)| Some(member.id()) != without);
-        capacity
-            .rooms
-            .iter_mut()
-            .for_each(|(member, room)| *room += board.census.stored.get(&member.id()).unwrap_or(&0));
+        capacity.rooms.iter_mut().for_each(|(member, room)| *room += survey.stored_on(member.id()));
         let fits = capacity.usable(code.k(), code.n());
-        let needed = self.store.totals().live + CLEANER_RESERVE * Layout::capacity(code, label.shard_size) as u64;
+        let needed =
+            self.store.space().totals().live + CLEANER_RESERVE * Geometry::capacity(code, label.shard_size) as u64;
         // Too few disks is the pool's to explain.
         if fits >= needed || capacity.rooms.len() < code.n() {
             return Ok(());

@@ -1,42 +1,35 @@
-//! A pool that is open: its filesystem, and the state of the work done on it.
+//! A pool that is open: its filesystem, and the owners of the work that is done on it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
-
-use parking_lot::Mutex;
 
 use super::clean::Cleaner;
-use super::kept::Kept;
-use super::pace::Pace;
-use super::report::Health;
-use super::status::Board;
+use super::reconcile::KeptShards;
+use super::scheduler::{Scheduler, Urgency};
+use super::status::Sources;
+use super::support::{Pace, Shutdown, Stage};
 use super::threads::Threads;
-use super::work::Work;
-use crate::clock::Instant;
 use crate::error::Result;
 use crate::fs::Fs;
+use crate::lock::{Mutex, Rank};
 use crate::meta::Store;
-use crate::pool::Pool;
-
-/// A pool that was at rest counts as whole without being checked, so opening spends less time on that.
-const CHECK_AT_REST: Duration = Duration::from_millis(200);
+use crate::pool::{Haste, Pool, Rejoined};
+use crate::status::{Health, Status};
+use crate::step::Step;
 
 /// Dropping it without [`close`](Self::close) writes nothing, like a crash.
 pub struct Volume {
     fs: Arc<Fs>,
     pub(super) store: Arc<Store>,
-    /// Held by whoever does a step of repair, scrub or reshaping.
-    pub(super) work: Mutex<Work>,
-    /// Held from checking an operator's change of members or code until it is made. Taken before `work`.
-    pub(super) reshaping: Mutex<()>,
-    pub(super) cleaner: Mutex<Cleaner>,
-    pub(super) kept: Kept,
-    /// What `status` reads. Never held across I/O.
-    pub(super) board: Mutex<Board>,
-    pub(super) repair_pace: Pace,
-    pub(super) scrub_pace: Pace,
+    /// Held from checking an operator's change of the members or the code until it is made.
+    pub(super) reconfiguring: Mutex<()>,
+    pub(super) scheduler: Mutex<Scheduler>,
+    pub(super) cleaner: Arc<Cleaner>,
+    pub(super) published: Sources,
+    pub(super) shutdown: Arc<Shutdown>,
     pub(super) threads: Threads,
+    repair_pace: Arc<Pace>,
+    scrub_pace: Arc<Pace>,
     /// Whether a reserve left by a crash may still be on some disk.
     stray_reserves: AtomicBool,
 }
@@ -44,51 +37,31 @@ pub struct Volume {
 impl Volume {
     pub fn open(pool: Arc<Pool>) -> Result<Arc<Self>> {
         let store = Arc::new(Store::open(pool)?);
-        let volume = Arc::new(Self {
-            fs: Arc::new(Fs::open(store.clone())?),
-            store,
-            work: Mutex::default(),
-            reshaping: Mutex::default(),
-            cleaner: Mutex::default(),
-            kept: Kept::default(),
-            board: Mutex::default(),
-            repair_pace: Pace::default(),
-            scrub_pace: Pace::default(),
-            threads: Threads::default(),
-            stray_reserves: AtomicBool::new(true),
-        });
-        let weak = Arc::downgrade(&volume);
-        volume.store.on_pressure(Box::new(move || weak.upgrade().is_some_and(|volume| volume.relieve())));
+        let fs = Arc::new(Fs::open(store.clone())?);
+        let (shutdown, kept) = (Arc::<Shutdown>::default(), Arc::new(KeptShards::new(store.clone())));
+        let [repair_pace, scrub_pace] = [(); 2].map(|()| Arc::new(Pace::new(store.clone(), shutdown.clone())));
+        let cleaner = Arc::new(Cleaner::new(fs.clone(), kept.clone(), shutdown.clone()));
+        let weak = Arc::downgrade(&cleaner);
+        store.admission.on_pressure(Box::new(move || weak.upgrade().map_or(Step::Idle, |cleaner| cleaner.relieve())));
+
+        let mut scheduler = Scheduler::new(&fs, &cleaner, kept, &repair_pace, &scrub_pace, shutdown.clone());
         // The files that can be read must not be withheld because a record of upkeep cannot.
-        if let Err(error) = volume.take_stock() {
+        if let Err(error) = scheduler.start_up() {
             log::warn!("cannot check the pool: {error}");
         }
-        Ok(volume)
-    }
-
-    /// Picks up what earlier mounts have found, and checks as much of the pool as a moment allows, so that
-    /// a small pool's status is exact at once.
-    fn take_stock(&self) -> Result<()> {
-        let (began, mut work, at_rest) = (Instant::now(), self.work.lock(), &self.store.opening().at_rest);
-        self.resume_scrub(&mut work)?;
-        self.load_suspects(&mut work)?;
-        let has_damage = self.store.view()?.damaged_segments()?.next().is_some();
-        let (roster, mut board) = (self.pool().roster(), self.board.lock());
-        board.unlisted_damage = has_damage;
-        board.has_stored_facts = true;
-        board.census.least_spare = (!at_rest.is_empty()).then(|| self.pool().label().code.r() as i64);
-        let unchanged = roster.iter().filter(|standing| at_rest.contains(&standing.id));
-        board.checked.extend(unchanged.map(|standing| (standing.id, standing.admissions)));
-        drop(board);
-
-        let all_at_rest = roster.iter().all(|standing| at_rest.contains(&standing.id));
-        let time = self.pool().options().check_at_open.min(if all_at_rest { CHECK_AT_REST } else { Duration::MAX });
-        if !time.is_zero() {
-            self.take_census(&mut work, time)?;
-            self.look_at_disks(&mut work, time.saturating_sub(began.elapsed()))?;
-            while began.elapsed() < time && self.store.check_gaps_step()? {}
-        }
-        Ok(())
+        Ok(Arc::new(Self {
+            fs,
+            store,
+            reconfiguring: Mutex::new(Rank::Reconfiguration, ()),
+            published: scheduler.status_sources(),
+            scheduler: Mutex::new(Rank::Scheduler, scheduler),
+            cleaner,
+            threads: Threads::new(shutdown.clone()),
+            shutdown,
+            repair_pace,
+            scrub_pace,
+            stray_reserves: AtomicBool::new(true),
+        }))
     }
 
     pub fn fs(&self) -> &Arc<Fs> {
@@ -105,61 +78,83 @@ impl Volume {
         scrub.inspect(|&rate| self.scrub_pace.limit(rate));
     }
 
-    /// Takes back or replaces lost members; true if it is waiting for the disks to settle.
-    pub(super) fn tend_members(&self, hurry: bool) -> Result<bool> {
-        let settling = self.pool().rejoin(hurry, &|member, label| self.store.vet(member, label))?;
-        Ok(settling || self.pool().has_just_lost_a_disk())
+    /// Never waits for a disk.
+    pub fn status(&self) -> Status {
+        self.published.status()
     }
 
-    /// One step of looking after the mirrors; true if there may be more.
-    pub(super) fn tend_mirrors(&self) -> Result<bool> {
+    /// Brings the status of a pool that takes no writes up to date, without any background thread.
+    pub fn survey(&self) -> Result<()> {
+        self.scheduler.lock().check_fully()
+    }
+
+    /// Takes back or replaces lost members. It counts as working while it waits for the disks to settle.
+    pub(super) fn tend_members(&self, haste: Haste) -> Result<Step> {
+        let rejoined = self.pool().rejoiner.rejoin(haste, &|member, label| self.store.vet(member, label))?;
+        Ok(Step::worked_if(rejoined == Rejoined::StillSettling || self.pool().members.has_just_lost_a_disk()))
+    }
+
+    pub(super) fn tend_mirrors(&self) -> Result<Step> {
         // The next disk may be in the middle of the same `rm -rf`, which new files would make fail.
-        if self.pool().has_just_lost_a_disk() { Ok(false) } else { self.store.tend_mirrors() }
+        if self.pool().members.has_just_lost_a_disk() { Ok(Step::Idle) } else { self.store.keeper.step() }
     }
 
-    /// One round of all background work, on the caller's thread; true while there is more to do.
+    pub(super) fn scheduler_step(&self, urgency: Urgency) -> Result<Step> {
+        let mut scheduler = self.scheduler.lock();
+        let step = scheduler.step(urgency);
+        scheduler.unlock_fair();
+        step
+    }
+
+    /// One round of all background work, on the caller's thread. Says whether there is more to do.
     #[cfg(test)]
     pub fn step(&self) -> Result<bool> {
         self.pool().probe();
-        let settling = self.tend_members(false)?;
-        let copied = self.tend_mirrors()?;
-        let worked = self.work_step(super::work::Urgency::Scrub)?;
-        let cleaned = self.pool().check_writable().is_ok() && (self.clean_step(true)? || self.reclaim_now()?);
-        Ok(settling || copied || worked || cleaned)
+        let mut steps =
+            vec![self.tend_members(Haste::Patient)?, self.tend_mirrors()?, self.scheduler_step(Urgency::Scrub)?];
+        if self.pool().is_writable() {
+            steps.push(self.cleaner.step(super::clean::Load::Quiet)?.or_try(|| self.cleaner.reclaim_now())?);
+        }
+        Ok(steps.contains(&Step::Worked))
     }
 
     /// What a pool does once when it falls idle: it seals, shrinks its files and frees memory.
     pub fn rest(&self) -> Result<()> {
         self.store.sync()?;
         // On full disks a checkpoint could fail half-way, and hold up the deletions that make room.
-        if !self.store.room().tight || self.store.is_bloated()? {
-            self.store.checkpoint()?;
-            self.store.compact()?;
+        if !self.store.room().tight || self.store.committer.is_bloated()? {
+            self.store.committer.checkpoint()?;
+            self.store.committer.compact()?;
         }
-        self.store.mirrors().trim();
-        self.pool().release_reserves(self.stray_reserves.swap(false, Relaxed));
-        self.store.record_rest(|| self.status().health == Health::Healthy)
+        self.store.mirrors.trim();
+        self.pool().reserves.release(self.stray_reserves.swap(false, Relaxed));
+        self.store.committer.record_rest(|| self.status().health == Health::Healthy)
+    }
+
+    /// Call it before unmounting: for a while, a hung disk is failed quickly if the pool can do without it.
+    pub fn hurry(&self) {
+        self.shutdown.hurry();
     }
 
     /// Stops the background work, commits, and lets go of the disks. An error means that changes
     /// since the last commit are lost.
     pub fn close(&self) -> Result<()> {
         self.hurry();
-        self.threads.stop_workers();
-        let mut work = self.work.lock();
-        if self.pool().check_writable().is_ok()
-            && let Err(error) = self.store_suspects(&mut work)
+        self.threads.stop(Stage::Closing);
+        let mut scheduler = self.scheduler.lock();
+        if self.pool().is_writable()
+            && let Err(error) = scheduler.store_suspects()
         {
             log::warn!("cannot record the damage that reads have found: {error}");
         }
         let committed = self.store.sync();
         if committed.is_ok()
-            && self.pool().check_writable().is_ok()
-            && let Err(error) = self.reclaim_now().and_then(|_| self.rest())
+            && self.pool().is_writable()
+            && let Err(error) = self.cleaner.reclaim_now().and_then(|_| self.rest())
         {
             log::warn!("the last commit succeeded, but tidying up failed: {error}");
         }
-        self.threads.stop_watching();
+        self.threads.stop(Stage::Closed);
         self.pool().close();
         committed.map_err(|error| error.context("the latest changes could not be committed"))
     }

@@ -1,58 +1,80 @@
-//! The one way in which shard files that were ever durable get deleted, and the record of which files
-//! are this history's to delete.
+//! The one way in which shard files that were ever durable get deleted.
 
-use bytes::Buf;
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use super::Store;
-use super::keys::{Key, Tag, Value};
-use super::view::View;
+use super::commit::Committer;
+use super::table::{Table, View};
 use crate::error::{Error, Result};
 use crate::pool::DiskId;
-use crate::segment::{SegmentId, ShardName};
+use crate::segment::{Segment, ShardName};
 
-fn last_sealed_key(epoch: u64) -> Key {
-    Key::new(Tag::Bookmark).bytes(b"sealed").u64(epoch)
+/// Segments whose shards are deleted between two readings of the free space.
+const DELETE_BATCH: usize = 256;
+
+pub struct Deleter {
+    table: Arc<Table>,
+    committer: Arc<Committer>,
 }
 
-/// The record that makes `id` the last segment of its epoch to have entered the table.
-pub(super) fn last_sealed_row(id: SegmentId) -> (Key, Value) {
-    (last_sealed_key(id.epoch()), Value::from_slice(&id.0.to_be_bytes()))
-}
-
-impl View<'_> {
-    /// Whether this history has got past the segment. If such a segment has no row, it was freed. Any
-    /// other may be from commits that the metadata has lost.
-    pub fn has_passed(&self, id: SegmentId) -> Result<bool> {
-        let Some(value) = self.get(&last_sealed_key(id.epoch()))? else { return Ok(false) };
-        Ok(id.0 <= (&value[..]).try_get_u64()?)
+impl Deleter {
+    pub(super) fn new(table: Arc<Table>, committer: Arc<Committer>) -> Self {
+        Self { table, committer }
     }
-}
 
-impl Store {
     /// Deletes shard files that the table has not named since `version`, which has to be durable. Waits
     /// for the reads that began before.
     pub fn delete_shards(&self, shards: Vec<(DiskId, ShardName)>, version: u64) -> Result<()> {
-        assert!(self.is_durable(version), "rule C: shards are deleted before the commit that drops them");
+        assert!(self.committer.is_durable(version), "rule C: shards are deleted before the commit that drops them");
         for &(disk, name) in &shards {
-            let row = self.view()?.segment(name.segment)?;
+            let row = View::of(&self.table)?.segment(name.segment)?;
             let named = row.is_some_and(|row| row.shards.get(name.node).is_some_and(|shard| shard.disk == disk));
             // Damaged records could lead here as well as a fault of ours, so this does not panic.
-            if named || self.segments.holds(name.segment) {
+            if named || self.table.segments.buffer.holds(name.segment) {
                 return Err(Error::io(format!(
                     "a shard of segment {} is still in use, and was not deleted",
                     name.segment
                 )));
             }
         }
-        self.segments.barrier().wait();
-        self.segments.delete_shards(shards);
+        self.table.segments.pins.barrier().wait();
+        self.table.segments.files.delete(shards);
         Ok(())
     }
 
     /// Commits, and then deletes shard files that the table no longer names.
     pub fn commit_and_delete_shards(&self, shards: Vec<(DiskId, ShardName)>) -> Result<()> {
-        let version = self.version();
-        self.sync()?;
+        let version = self.table.version();
+        self.committer.sync()?;
         self.delete_shards(shards, version)
+    }
+
+    /// Deletes the shards of segments that [`Txn::free_dead`](super::Txn::free_dead) had returned by
+    /// `version`, which has to be durable. What cannot be deleted is left for the reconciler.
+    pub fn delete_freed(&self, segments: &[Segment], version: u64) -> Result<()> {
+        let mut outcome = Ok(());
+        for batch in segments.chunks(DELETE_BATCH) {
+            outcome = outcome.and(self.delete_batch(batch, version));
+        }
+        outcome
+    }
+
+    fn delete_batch(&self, segments: &[Segment], version: u64) -> Result<()> {
+        let (mut shards, mut bytes) = (Vec::new(), BTreeMap::<DiskId, u64>::new());
+        for segment in segments {
+            for (node, disk) in segment.disks().into_iter().enumerate() {
+                shards.push((disk, ShardName { segment: segment.id, node }));
+                *bytes.entry(disk).or_default() += segment.geometry.file_len();
+            }
+        }
+        // What the deletion gives back is measured between two fresh readings.
+        self.table.pool.probe();
+        let members = self.table.pool.members.active();
+        let data = segments.iter().map(|segment| segment.geometry.len as u64).sum();
+        self.table.space.begin_deletion(data, &members, &bytes);
+        let deleted = self.delete_shards(shards, version);
+        self.table.pool.probe();
+        self.table.space.end_deletion(&members);
+        deleted
     }
 }

@@ -5,14 +5,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Segments;
-
 /// Each era keeps the next alive, so one ends only after all before it.
 #[derive(Default)]
 struct Era(OnceLock<Arc<Era>>);
 
 #[derive(Default)]
-pub(super) struct Pins(Mutex<Arc<Era>>);
+pub struct Pins(Mutex<Arc<Era>>);
 
 /// Held from before a segment is looked up until it has been read.
 pub struct Pin {
@@ -30,13 +28,13 @@ impl Barrier {
     }
 }
 
-impl Segments {
+impl Pins {
     pub fn pin(&self) -> Pin {
-        Pin { _era: self.pins.0.lock().clone() }
+        Pin { _era: self.0.lock().clone() }
     }
 
     pub fn barrier(&self) -> Barrier {
-        let mut current = self.pins.0.lock();
+        let mut current = self.0.lock();
         let old = std::mem::take(&mut *current);
         let _ = old.0.set(current.clone());
         Barrier(Arc::downgrade(&old))

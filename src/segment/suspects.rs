@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 
-use super::layout::SegmentId;
+use super::geometry::SegmentId;
 use crate::pool::DiskId;
 
 /// Damage beyond this many segments is left for the next read or scrub to find again.

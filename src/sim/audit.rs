@@ -108,7 +108,7 @@ fn check_coverage(store: &Store, id: u64, users: &[User]) {
 /// Checks the end of a usage record, and returns the bytes in use if it claims to know them.
 fn check_count(store: &Store, id: u64, mut count: &[u8], users: &[User]) -> Option<u64> {
     let (kind, (sum, union)) = (count.try_get_u8().ok(), sum_and_union(users));
-    assert!(kind < Some(2) || store.pool().has_feature(Feature::SharedCounts), "the feature flag is missing");
+    assert!(kind < Some(2) || store.pool().label().has_feature(Feature::SharedCounts), "the feature flag is missing");
     match kind {
         Some(1) => assert_eq!(sum, union, "segment {id:x} passes for unshared"),
         Some(2) => {
@@ -133,7 +133,7 @@ fn check_usage(store: &Store, mut users: BTreeMap<u64, Vec<User>>) {
         let (used, len, short) = (value.get_u64(), u64::from(value.get_u32()), value.get_u8() != 0);
         let users = users.remove(&id).unwrap_or_default();
         assert_eq!(used, sum_and_union(&users).0, "usage of segment {id:x}");
-        let (listed, in_memory) = (rows.remove(&id), store.segments().holds(SegmentId(id)));
+        let (listed, in_memory) = (rows.remove(&id), store.segments().buffer.holds(SegmentId(id)));
         assert!(listed || in_memory || used == 0, "segment {id:x} is in use and is nowhere");
         assert!(len > 0 || in_memory, "segment {id:x} is closed and has no length");
         let live = check_count(store, id, value, &users).unwrap_or(if len == 0 { used } else { used.min(len) });
@@ -145,7 +145,7 @@ fn check_usage(store: &Store, mut users: BTreeMap<u64, Vec<User>>) {
     }
     assert_eq!((users, rows), Default::default(), "extents and segments that have no usage record");
     assert_eq!(keys(store, Tag::Rank), ranks, "ranks");
-    assert_eq!(store.totals(), totals);
+    assert_eq!(store.space().totals(), totals);
 }
 
 /// What has to hold once a pool with all its disks has done its background work and come to rest.
@@ -170,7 +170,7 @@ pub fn check_at_rest(fs: &Fs, model: &Model, world: &World) {
         expected.extend(["journal", "pages", "root.0", "root.1"].map(|name| (mirror, name.to_owned())));
     }
     let mut found = BTreeSet::new();
-    for member in store.pool().present() {
+    for member in store.pool().members.present() {
         let paths = world[member.drive().path()].tree().paths();
         let leaves = paths.iter().filter_map(|path| path.rsplit('/').next());
         assert_eq!(leaves.clone().filter(|&leaf| leaf == "label").count(), 2, "labels among {paths:?}");

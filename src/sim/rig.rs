@@ -13,9 +13,9 @@ use crate::code::Params;
 use crate::error::Result;
 use crate::fs::{Fs, Ino, Kind, ROOT};
 use crate::maintain::Volume;
-use crate::maintain::report::{DiskStatus, Health};
 use crate::meta::ObstacleKind;
 use crate::pool::{self, Mode, Options, Pool, Role};
+use crate::status::{DiskStatus, Health};
 
 pub const KIB: usize = 1 << 10;
 pub const MIB: usize = 1 << 20;
@@ -89,7 +89,7 @@ impl Rig {
     pub fn mount(machine: Machine, options: Options, possible: Vec<Model>) -> Self {
         let mut volume = open(&machine, &options).expect("the pool does not open");
         // A record that a power cut has torn on the only mirror left cannot be told from a damaged one.
-        let obstacle = volume.fs().store().opening().obstacle.clone();
+        let obstacle = volume.fs().store().opening.obstacle.clone();
         let forced = options.mode == Mode::ReadWrite
             && obstacle.is_some_and(|obstacle| {
                 obstacle.kind == ObstacleKind::ShortJournal && obstacle.reason.contains("the end of")
@@ -140,7 +140,7 @@ impl Rig {
 
     pub fn members(&self) -> Vec<PathBuf> {
         let roster = self.volume.pool().roster();
-        roster.into_iter().filter(|standing| standing.role == Role::Active).map(|standing| standing.path).collect()
+        roster.into_iter().filter(|status| status.role == Role::Active).map(|status| status.path).collect()
     }
 
     /// The members that hold the metadata, or else the others.
@@ -223,7 +223,7 @@ impl Rig {
 
     /// Reads everything, past the cache.
     pub fn verify(&self) {
-        self.fs().store().segments().release_memory();
+        self.fs().store().segments().reader.release_memory();
         self.model.nodes.keys().for_each(|&ino| self.verify_node(ino));
     }
 

@@ -189,3 +189,37 @@ fn the_daemon_is_an_io_flusher_where_allowed_and_its_hook_is_not() {
     assert_eq!(pool.log().contains("not marked as an I/O flusher"), !allowed);
     assert!(!is_flusher(fs::read_to_string(pool.root.join("hook")).unwrap()));
 }
+
+#[test]
+fn the_debug_log_follows_a_commit_a_repair_and_each_change_of_members() {
+    let pool = Pool::new(3);
+    pool.sh(r#"
+        RUST_LOG=pbfs=debug pbfs mount mnt --disks d1..d3 --log-file debug.log
+        head -c 3M /dev/urandom > mnt/file; sync mnt/file
+        pbfs add mnt d4 --spare
+        rm -rf d2
+        pbfs repair mnt
+        pbfs unmount mnt
+    "#)
+        .ok();
+    let log = fs::read_to_string(pool.root.join("debug.log")).unwrap();
+    let mut lines = log.lines();
+    let story = [
+        "the pool takes writes",
+        "commit: appending",
+        "is durable",
+        "is labelled as the new disk",
+        "Spare)",
+        "is committed on 4 disks",
+        "takes the place of",
+        "repairs and 0 rewrites are queued",
+        "repair: segment",
+        "rebuilding shards",
+        "is now on disk",
+        "is drained",
+        "commit: a checkpoint",
+    ];
+    for part in story {
+        assert!(lines.any(|line| line.contains(part)), "`{part}` is missing or out of order in\n{log}");
+    }
+}

@@ -33,7 +33,7 @@ fn a_mirror_that_is_being_filled_is_whole_by_the_time_that_it_is_listed() {
     rig.device(returning).detach();
     rig.wait_for("the mirror has moved", |status| status["disks"][other - 1]["mirror"] == true);
 
-    // The sweep of the disk that is back now comes in the middle of filling it.
+    // The disk that is back is now reconciled in the middle of being filled.
     let mut throttle = Throttle::new(rig.pid() as u32);
     throttle.limit(rig.device(source), 20 * MIB, 0);
     rig.device(returning).mount();

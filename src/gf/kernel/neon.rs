@@ -6,7 +6,7 @@
 use std::arch::aarch64::*;
 use std::arch::is_aarch64_feature_detected;
 
-use super::Kernel;
+use super::interface::Kernel;
 use super::sweep::kernel;
 use super::vector::{Factor, NIBBLE_PRODUCTS, Vector};
 

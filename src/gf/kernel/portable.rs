@@ -3,9 +3,9 @@
 use std::array::from_fn;
 use std::sync::LazyLock;
 
+use super::interface::{GRAIN, Kernel};
 use super::sweep::kernel;
 use super::vector::{Factor, Vector};
-use super::{GRAIN, Kernel};
 use crate::gf::mul;
 
 pub const KERNEL: Kernel = kernel!("portable", Products);

@@ -8,8 +8,8 @@
 
 use std::ptr::null_mut;
 
+use super::interface::{Block, GRAIN, MAX_ROWS, MAX_SOURCES};
 use super::vector::{Factor, Vector};
-use super::{Block, GRAIN, MAX_ROWS, MAX_SOURCES};
 use crate::gf::{Pass, Slot};
 
 /// Repeats a block for each of some indices, so that each stream has instructions of its own.

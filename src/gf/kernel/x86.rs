@@ -6,7 +6,7 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-use super::Kernel;
+use super::interface::Kernel;
 use super::sweep::kernel;
 use super::vector::{Factor, NIBBLE_PRODUCTS, Vector};
 use crate::gf::mul;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::disk::{Pending, unless_damaged};
 use crate::error::{Error, Result};
+use crate::meta::keeper::has_lost_pages;
 use crate::meta::mirror::{self, JournalFile, Mirrors, Root};
 use crate::meta::tree::Tree;
 use crate::pool::{DiskId, Label, Member, Pool};
@@ -100,7 +101,7 @@ impl<'a> Reader<'a> {
         if let (Ok((mirrors, _)), Some(member)) =
             (&self.opened[self.roots[&only.id]].metadata, self.pool.member(only.id))
         {
-            only.has_lost_pages = mirrors.has_lost_pages(&member)?;
+            only.has_lost_pages = has_lost_pages(mirrors, &member)?;
         }
         Ok(())
     }
@@ -127,7 +128,8 @@ impl<'a> Reader<'a> {
         reading: Reading,
         guest: Option<Member>,
     ) -> Result<(Option<RootSeen>, JournalFile)> {
-        let (root, journal) = unless_damaged(reading.wait()).map_err(|error| member.blame(error))?.unwrap_or_default();
+        let (root, journal) =
+            unless_damaged(reading.wait()).map_err(|error| member.annotate(error))?.unwrap_or_default();
         let Some(root) = root.map(Arc::new) else { return Ok((None, journal)) };
         let index = self.opened.iter().position(|opened| opened.root == root).unwrap_or_else(|| {
             self.opened.push(Opened { root: root.clone(), metadata: open_metadata(self.pool, root.clone(), guest) });

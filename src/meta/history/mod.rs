@@ -15,7 +15,6 @@ use choice::{Verdict, choose};
 use evidence::Reader;
 pub use obstacle::{Obstacle, ObstacleKind};
 
-use super::Store;
 use super::mirror::{Mirrors, Root};
 use super::tree::Tree;
 use crate::error::{Error, Result};
@@ -42,7 +41,7 @@ pub(super) struct Chosen {
     pub permission: Option<Permission>,
 }
 
-/// Leave to write, with what that takes.
+/// The right to write to the pool, with what it takes to start.
 pub(super) struct Permission {
     position: Position,
     forced: Option<Override>,
@@ -66,7 +65,7 @@ pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
         log::warn!("taking writes because of --force, although {}", doubt.reason);
     }
     if let Some(obstacle) = obstacle.as_ref().filter(|_| matches!(pool.options().mode, Mode::ReadWrite | Mode::Force)) {
-        pool.warn(format!("mounted read-only, since {}", obstacle.reason));
+        pool.warnings.add(format!("mounted read-only, since {}", obstacle.reason));
     }
     if choice.drops_broken_record {
         log::warn!("the last record of the journal is incomplete, as after a power cut, and is left out");
@@ -74,7 +73,7 @@ pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
     let mut trusted: BTreeMap<_, _> = choice.recent.iter().filter_map(|&id| Some((id, reader.root_of(id)?))).collect();
     let (mirrors, tree) = reader.into_metadata(choice.root_from)?;
     let records = choice.journal.records().iter().map(|record| record.body().to_vec()).collect();
-    let flawed = mirrors.fail_spot_check(&Vec::from_iter(trusted.keys().filter_map(|&id| pool.member(id))))?;
+    let flawed = mirrors.healer.fail_spot_check(&Vec::from_iter(trusted.keys().filter_map(|&id| pool.member(id))))?;
     trusted.retain(|id, _| !flawed.contains(id));
     mirrors.adopt(choice.journal, &Vec::from_iter(choice.current.into_iter().filter(|id| !flawed.contains(id))));
     Ok(Chosen {
@@ -90,44 +89,29 @@ impl Permission {
     /// Brings the mirrors into line and starts a new mounting.
     pub fn start_writing(self, pool: &Pool, mirrors: &Mirrors) -> Result<()> {
         if let Some(forced) = &self.forced {
-            pool.force(self.position, forced)?;
+            pool.labels.force(self.position, forced)?;
         }
-        let aligned = mirrors.align(&self.trusted)?;
-        pool.establish(self.position, &aligned)?;
-        mirrors.strike_off_all_but(&aligned)?;
-        pool.add_given_spares();
+        let aligned = mirrors.set.align(&self.trusted)?;
+        pool.labels.establish(self.position, &aligned)?;
+        mirrors.set.strike_off_all_but(&aligned)?;
+        pool.membership.add_given_spares();
         Ok(())
     }
 }
 
-impl Store {
-    pub fn opening(&self) -> &Opening {
-        &self.opening
+/// Looks at a disk that has come back with `label`, before the pool writes its own label there.
+pub(super) fn vet(pool: &Arc<Pool>, mirrors: &Mirrors, member: &Member, label: Option<&Label>) -> Result<Returner> {
+    let disk = Reader::new(pool).read_guest(member, label)?;
+    if !member.drive().readable() {
+        return Err(Error::io("it stopped answering while it was looked at"));
     }
-
-    /// Looks at a disk that has come back with `label`, before the pool writes its own label there.
-    pub fn vet(&self, member: &Member, label: Option<&Label>) -> Result<Returner> {
-        let disk = Reader::new(&self.pool).read_guest(member, label)?;
-        if !member.drive().readable() {
-            return Err(Error::io("it stopped answering while it was looked at"));
-        }
-        let (ours, position) = (self.pool.label(), self.mirrors.position());
-        if choice::is_ahead_of_running(&ours, position, &disk) {
-            return Ok(Returner::HoldsOtherWrites);
-        }
-        // A current label would vouch for the stale copy.
-        if !self.pool.read_only() && choice::is_stale_mirror(&ours, position, &disk) {
-            self.mirrors.catch_up(member)?;
-        }
-        Ok(Returner::Fits)
+    let (ours, position) = (pool.label(), mirrors.position());
+    if choice::is_ahead_of_running(&ours, position, &disk) {
+        return Ok(Returner::HoldsOtherWrites);
     }
-
-    /// Has the labels say how far the pool has got, so that a mirror that is later restored from an older
-    /// image shows as such.
-    pub fn record_rest(&self, is_healthy: impl FnOnce() -> bool) -> Result<()> {
-        let _no_commits = self.committing.lock();
-        self.tree.publish()?;
-        let unverified = self.mirrors.unverified(&self.pool.label().mirrors);
-        self.pool.record_rest(self.mirrors.position(), unverified, is_healthy())
+    // A current label would vouch for the stale copy.
+    if !pool.read_only() && choice::is_stale_mirror(&ours, position, &disk) {
+        mirrors.set.catch_up(member)?;
     }
+    Ok(Returner::Fits)
 }

@@ -2,13 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Mirrors;
-use crate::pool::{DiskId, Standing};
+use crate::pool::{DiskId, MemberStatus};
 
 /// Pages that healing could find no right copy of. Most are free pages that an unfinished commit
 /// overwrote, but only a walk of the tree can tell.
 #[derive(Clone, Debug, Default)]
-pub(in crate::meta) struct Gaps {
+pub struct Gaps {
     /// The groups that they lie in, each with its pages as a sorted list.
     pub pages: BTreeMap<u64, Vec<u64>>,
     /// The disks that lack them.
@@ -34,10 +33,9 @@ pub enum Shortfall {
     NoDisk,
 }
 
-/// Never held across I/O.
 #[derive(Default)]
-pub(super) struct Findings {
-    /// Each disk's count of admissions when its copy was last known to be right.
+pub struct Findings {
+    /// Each disk's attach count when its copy was last known to be right.
     pub verified: BTreeMap<DiskId, u64>,
     /// Mirrors on which a read has gone wrong since.
     pub suspects: BTreeSet<DiskId>,
@@ -56,12 +54,12 @@ pub(super) struct Findings {
 
 impl Findings {
     /// Whether the copy has to be compared with the root.
-    pub fn doubts(&self, standing: &Standing) -> bool {
-        self.verified.get(&standing.id) != Some(&standing.admissions) || self.suspects.contains(&standing.id)
+    pub fn doubts(&self, status: &MemberStatus) -> bool {
+        self.verified.get(&status.id) != Some(&status.attach_count) || self.suspects.contains(&status.id)
     }
 
-    pub fn vouches_for(&self, standing: &Standing) -> bool {
-        !self.doubts(standing) && !self.unproven.contains(&standing.id)
+    pub fn vouches_for(&self, status: &MemberStatus) -> bool {
+        !self.doubts(status) && !self.unproven.contains(&status.id)
     }
 }
 
@@ -75,27 +73,4 @@ pub struct MirrorHealth {
     /// Whether part of the metadata cannot be read from any disk.
     pub lost: bool,
     pub shortfall: Option<Shortfall>,
-}
-
-impl Mirrors {
-    /// Never waits for a disk.
-    pub fn health(&self) -> MirrorHealth {
-        let (label, roster, readable) = (self.pool.label(), self.pool.roster(), self.listed().len());
-        let findings = self.findings.lock();
-        let working = roster.iter().filter(|standing| label.mirrors.contains(&standing.id) && standing.fault.is_none());
-        MirrorHealth {
-            readable,
-            verified: working.filter(|standing| findings.vouches_for(standing)).count(),
-            lost: findings.lost || findings.read_failed,
-            shortfall: findings.shortfall,
-        }
-    }
-
-    /// Those of `mirrors` that the next mount must not take on trust.
-    pub(in crate::meta) fn unverified(&self, mirrors: &[DiskId]) -> Vec<DiskId> {
-        let (roster, findings) = (self.pool.roster(), self.findings.lock());
-        let unverified =
-            roster.iter().filter(|standing| mirrors.contains(&standing.id) && !findings.vouches_for(standing));
-        unverified.map(|standing| standing.id).collect()
-    }
 }

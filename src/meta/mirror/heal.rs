@@ -7,15 +7,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::findings::Gaps;
+use super::files::{JOURNAL, PAGES, ROOTS};
+use super::findings::{Findings, Gaps};
 use super::journal_file::Journal;
-use super::log::{heal_journal, read_limit};
+use super::log::{Condition, Log, heal_journal, read_limit};
+use super::pages::PageReader;
 use super::publish::write_pages;
 use super::root::{self, GROUP, GROUP_BYTES, Root};
-use super::{JOURNAL, Mirrors, PAGES, ROOTS, Writing};
 use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending, unless_damaged};
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Member};
+use crate::lock::Mutex;
+use crate::pool::{DiskId, Member, Pool};
 use crate::safeguard::Safeguard;
 use crate::text::show;
 
@@ -23,10 +25,10 @@ use crate::text::show;
 const MAX_BAD_RUN: usize = 16;
 
 /// One disk's copy on its way to being right.
-pub(super) struct Healing {
+pub struct Healing {
     pub member: Member,
-    /// The disk's count of admissions at the start. If it has been away since, nothing here holds.
-    pub admissions: u64,
+    /// The disk's attach count at the start. If it has been away since, nothing here holds.
+    pub attach_count: u64,
     /// The root's entries for the groups that are known to be right on it.
     right: Vec<u64>,
     /// Whether its file of pages has been made. One that vanishes after that is not made again.
@@ -82,11 +84,11 @@ fn page_at(group: Option<&Bytes>, offset: u64) -> Option<Bytes> {
 /// What a write to a disk being healed returned; `None` if that disk has to be given up.
 fn survived<T>(member: &Member, result: io::Result<T>) -> Result<Option<T>> {
     let warn = |error: &io::Error| log::warn!("cannot update the metadata on {}: {error}", show(member.drive().path()));
-    unless_damaged(result.inspect_err(warn)).map_err(|error| member.blame(error))
+    unless_damaged(result.inspect_err(warn)).map_err(|error| member.annotate(error))
 }
 
-/// Makes both of a disk's roots hold `bytes`, durably; true if one did not.
-fn heal_roots(disk: &dyn Disk, names: &[String], bytes: &[u8]) -> io::Result<bool> {
+/// Makes both of a disk's roots hold `bytes`, durably.
+fn heal_roots(disk: &dyn Disk, names: &[String], bytes: &[u8]) -> io::Result<Condition> {
     let is_right =
         |name| Ok(unless_damaged(disk::read_file(disk, name, bytes.len()))?.is_some_and(|read| read == bytes));
     let mut wrong = Vec::new();
@@ -101,7 +103,7 @@ fn heal_roots(disk: &dyn Disk, names: &[String], bytes: &[u8]) -> io::Result<boo
             return Err(io::Error::other("its root does not read back as it was written"));
         }
     }
-    Ok(!wrong.is_empty())
+    Ok(if wrong.is_empty() { Condition::Right } else { Condition::Wrong })
 }
 
 /// A disk to copy from, with its group once that has been read.
@@ -128,14 +130,36 @@ struct Lacking {
     gaps: Vec<u64>,
 }
 
-/// A disk that fails is dropped from `healings`. An error is the fault of none of them.
-impl Mirrors {
+/// In each of its steps, a disk that fails is dropped from `healings`. An error is the fault of none of them.
+pub struct Healer {
+    pool: Arc<Pool>,
+    pages: Arc<PageReader>,
+    findings: Arc<Mutex<Findings>>,
+    /// The offsets, in order, that a commit which has not finished writes to. Its root may be on some
+    /// mirror already, so healing must not put back the free pages that were there.
+    claimed: parking_lot::Mutex<Vec<u64>>,
+}
+
+impl Healer {
+    pub fn new(pool: Arc<Pool>, pages: Arc<PageReader>, findings: Arc<Mutex<Findings>>) -> Self {
+        Self { pool, pages, findings, claimed: Default::default() }
+    }
+
+    /// Leaves these offsets, which are in order, alone until the next call.
+    pub fn claim(&self, offsets: Vec<u64>) {
+        *self.claimed.lock() = offsets;
+    }
+
+    pub fn has_claims(&self) -> bool {
+        !self.claimed.lock().is_empty()
+    }
+
     /// `known` is a root whose pages the disk is trusted to have.
-    pub(super) fn start_healing(&self, member: Member, known: Option<&Root>) -> Healing {
-        let standing = self.pool.roster().into_iter().find(|standing| standing.id == member.id());
+    pub fn start_healing(&self, member: Member, known: Option<&Root>) -> Healing {
+        let status = self.pool.roster().into_iter().find(|status| status.id == member.id());
         Healing {
             member,
-            admissions: standing.map_or(0, |standing| standing.admissions),
+            attach_count: status.map_or(0, |status| status.attach_count),
             right: known.map(|root| root.groups.clone()).unwrap_or_default(),
             created: false,
             changed: false,
@@ -145,20 +169,21 @@ impl Mirrors {
 
     /// Heals whatever is left. The disks that remain in `healings` then hold the newest commit and
     /// the journal, durably.
-    pub(super) fn heal_fully(&self, writing: &Writing, healings: &mut Vec<Healing>) -> Result<()> {
-        let root = self.root();
+    pub fn heal_fully(&self, writing: &Log, healings: &mut Vec<Healing>) -> Result<()> {
+        let root = self.pages.root();
         (0..root.groups.len() as u64).try_for_each(|group| self.heal_group(writing, healings, group))?;
-        let start = |healing: Healing| (self.start_finishing(&healing, &root, &writing.log.journal), healing);
+        let start = |healing: Healing| (self.start_finishing(&healing, &root, &writing.journal), healing);
         for (finishing, healing) in healings.drain(..).map(start).collect::<Vec<_>>() {
-            let changed = survived(&healing.member, finishing.wait())?;
-            healings.extend(changed.map(|changed| Healing { changed: changed | healing.changed, ..healing }));
+            if let Some(condition) = survived(&healing.member, finishing.wait())? {
+                healings.push(Healing { changed: healing.changed || condition == Condition::Wrong, ..healing });
+            }
         }
         Ok(())
     }
 
-    /// Gives a disk that has all its pages the root and the journal. The result says whether either was wrong.
-    fn start_finishing(&self, healing: &Healing, root: &Root, journal: &Journal) -> Pending<bool> {
-        let (member, root, journal) = (&healing.member, root.encode(self.seed), journal.clone());
+    /// Gives a disk that has all its pages the root and the journal.
+    fn start_finishing(&self, healing: &Healing, root: &Root, journal: &Journal) -> Pending<Condition> {
+        let (member, root, journal) = (&healing.member, root.encode(self.pages.seed), journal.clone());
         let (pages, roots, journal_name) =
             (member.file(PAGES), ROOTS.map(|name| member.file(name)), member.file(JOURNAL));
         let must_exist = healing.right.iter().any(|&entry| entry != 0) && Safeguard::OwnMirrors.is_on();
@@ -172,15 +197,15 @@ impl Mirrors {
             // A journal without records may follow a root that the disk does not have yet, and until then
             // the disk needs its old journal. One with records goes first, so that no root is without them.
             if journal.records().is_empty() {
-                Ok(heal_roots(disk, &roots, &root)? | heal_journal(disk, &journal_name, &journal, limit)?)
+                Ok(heal_roots(disk, &roots, &root)?.max(heal_journal(disk, &journal_name, &journal, limit)?))
             } else {
-                Ok(heal_journal(disk, &journal_name, &journal, limit)? | heal_roots(disk, &roots, &root)?)
+                Ok(heal_journal(disk, &journal_name, &journal, limit)?.max(heal_roots(disk, &roots, &root)?))
             }
         })
     }
 
-    pub(super) fn heal_group(&self, _writing: &Writing, healings: &mut Vec<Healing>, group: u64) -> Result<()> {
-        let root = self.root();
+    pub fn heal_group(&self, _writing: &Log, healings: &mut Vec<Healing>, group: u64) -> Result<()> {
+        let root = self.pages.root();
         let mut sources = self.unread_sources();
         for mut healing in std::mem::take(healings) {
             if healing.lacks(&root, group) {
@@ -201,12 +226,12 @@ impl Mirrors {
     }
 
     fn unread_sources(&self) -> Vec<Source> {
-        self.sources().into_iter().map(|member| Source { member, group: None }).collect()
+        self.pages.sources().into_iter().map(|member| Source { member, group: None }).collect()
     }
 
     /// Whether healing `member` would leave a gap. Writes nothing.
-    pub(super) fn has_gaps(&self, member: &Member) -> Result<bool> {
-        let root = self.root();
+    pub fn has_gaps(&self, member: &Member) -> Result<bool> {
+        let root = self.pages.root();
         for group in (0..root.groups.len() as u64).filter(|&group| root.group(group) != 0) {
             match self.find_lacking(member, read_group(member, group)?, &root, group, &mut self.unread_sources()) {
                 Ok(lacking) if lacking.gaps.is_empty() => {}
@@ -219,8 +244,8 @@ impl Mirrors {
 
     /// Those of `members` that lack part of the first, the middle or the last group. That is all of a small
     /// tree, and shows a file that is gone, cut short or old. Writes nothing.
-    pub(in crate::meta) fn fail_spot_check(&self, members: &[Member]) -> Result<BTreeSet<DiskId>> {
-        let root = self.root();
+    pub fn fail_spot_check(&self, members: &[Member]) -> Result<BTreeSet<DiskId>> {
+        let root = self.pages.root();
         let in_use: Vec<_> = (0..root.groups.len() as u64).filter(|&group| root.group(group) != 0).collect();
         let sample: BTreeSet<_> =
             [in_use.first(), in_use.get(in_use.len() / 2), in_use.last()].into_iter().flatten().collect();
@@ -261,7 +286,7 @@ impl Mirrors {
         sources: &mut [Source],
     ) -> Result<Lacking> {
         let mut lacking = Lacking::default();
-        match self.table(root, group) {
+        match self.pages.table(root, group) {
             Ok(table) => {
                 let (offset, bytes) = (root::table_offset(group, root.group(group)), root::encode_table(&table));
                 if page_at(own.as_ref(), offset).as_ref() != Some(&bytes) {
@@ -269,7 +294,7 @@ impl Mirrors {
                 }
                 for (page, &sum) in (group * GROUP..).zip(table.iter()).filter(|(_, sum)| **sum != 0) {
                     let offset = root::page_offset(page);
-                    let right = |bytes: &[u8]| root::page_sum(self.seed, page, bytes) == sum;
+                    let right = |bytes: &[u8]| root::page_sum(self.pages.seed, page, bytes) == sum;
                     let has_it = page_at(own.as_ref(), offset).is_some_and(|bytes| right(&bytes));
                     if has_it || self.claimed.lock().binary_search(&offset).is_ok() {
                         continue;
@@ -305,7 +330,7 @@ impl Mirrors {
             }
         }
         // The kernel's cache may still have what the disks have lost.
-        match self.find(offset, right) {
+        match self.pages.find(offset, right) {
             Err(error) if error.errno() == libc::EIO => Ok(None),
             found => found.map(Some),
         }
@@ -343,9 +368,9 @@ impl Mirrors {
 
     /// Notes what a finished healing has shown. Gaps keep the copy from counting until they are found to
     /// be free pages, unless it counted already and has merely been scrubbed.
-    pub(super) fn note_healed(&self, healing: Healing) -> Member {
-        let (Healing { member, admissions, mut gaps, .. }, mut findings) = (healing, self.findings.lock());
-        let counted = findings.verified.insert(member.id(), admissions) == Some(admissions);
+    pub fn note_healed(&self, healing: Healing) -> Member {
+        let (Healing { member, attach_count, mut gaps, .. }, mut findings) = (healing, self.findings.lock());
+        let counted = findings.verified.insert(member.id(), attach_count) == Some(attach_count);
         if !gaps.pages.is_empty() {
             gaps.disks.insert(member.id());
             findings.gaps.absorb(gaps);

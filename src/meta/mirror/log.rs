@@ -2,33 +2,38 @@
 
 use std::io;
 
-use bytes::{BufMut, Bytes};
+use bytes::BufMut;
 
 use super::journal_file::{Journal, JournalFile, STEP};
-use super::{JOURNAL, Mirrors};
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane};
-use crate::error::Result;
-use crate::pool::{Label, Member};
+use crate::disk::{self, Access, BLOCK, Buffer, Disk};
+use crate::pool::Label;
 
 /// The journal's greatest length. The first release may fill all of it with records.
-fn limit(label: &Label) -> usize {
+pub fn length_limit(label: &Label) -> usize {
     (2 * label.shard_size as usize).max(STEP)
 }
 
 /// How much of the file can matter.
-pub(super) fn read_limit(label: &Label) -> usize {
-    limit(label) + BLOCK
+pub fn read_limit(label: &Label) -> usize {
+    length_limit(label) + BLOCK
 }
 
-/// What every mirror's journal holds.
+/// How healing found a file.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Condition {
+    Right,
+    Wrong,
+}
+
+/// What every mirror's journal holds. Whoever holds the lock on this may write to the mirrors.
 #[derive(Default)]
-pub(super) struct Log {
+pub struct Log {
     /// The acknowledged records.
     pub journal: Journal,
     /// How long the files are known to be.
-    filled: usize,
+    pub filled: usize,
     /// Counts attempts, to tell a record from a failed one that was written to the same place.
-    attempts: u32,
+    pub attempts: u32,
 }
 
 impl Log {
@@ -42,7 +47,7 @@ impl Log {
 
 /// Writes `parts` at `offset`, followed by zeros up to `fill`. Whole blocks, written directly, also
 /// take the place of a sector that cannot be read.
-fn write(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usize) -> io::Result<()> {
+pub fn write(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usize) -> io::Result<()> {
     let len: usize = parts.iter().map(|part| part.len()).sum();
     let mut buffer = Buffer::new(len.max(fill.saturating_sub(offset)));
     let mut rest = &mut buffer[..];
@@ -51,39 +56,8 @@ fn write(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usiz
     disk.write(name, offset as u64, &[&buffer], Access::Direct)
 }
 
-impl Mirrors {
-    pub(in crate::meta) fn restart_journal(&self, id: u64) {
-        self.writing.lock().log.journal = Journal::new(self.seed, id);
-    }
-
-    /// Makes a record durable on every mirror; false if the journal is too full for it.
-    pub(in crate::meta) fn append(&self, body: &[u8]) -> Result<bool> {
-        let (label, mut writing) = (self.pool.label(), self.writing.lock());
-        let log = &mut writing.log;
-        log.attempts = log.attempts.wrapping_add(1);
-        let record = log.journal.next_record(label.epoch << 32 | u64::from(log.attempts), body);
-        let end = record.end() + BLOCK;
-        if end > limit(&label) {
-            return Ok(false);
-        }
-        let fill = if end > log.filled { end.next_multiple_of(STEP) } else { 0 };
-        let end_block = Bytes::from(log.journal.end_block(log.journal.records().len() + 1));
-        let append = |member: &Member| {
-            let (name, record, end_block) = (member.file(JOURNAL), record.clone(), end_block.clone());
-            member.write(Lane::Commit, move |disk| {
-                write(disk, &name, record.offset, &[&record.padded, &end_block], fill)?;
-                disk.sync(&name)
-            })
-        };
-        self.on_every_mirror(&mut writing, &[&append])?;
-        writing.log.filled = writing.log.filled.max(fill);
-        writing.log.journal.push(record);
-        Ok(true)
-    }
-}
-
-/// Makes a disk's journal hold the acknowledged records and no more, durably; true if it lacked any.
-pub(super) fn heal_journal(disk: &dyn Disk, name: &str, journal: &Journal, limit: usize) -> io::Result<bool> {
+/// Makes a disk's journal hold the acknowledged records and no more, durably.
+pub fn heal_journal(disk: &dyn Disk, name: &str, journal: &Journal, limit: usize) -> io::Result<Condition> {
     let stored = JournalFile::read(disk, name, limit)?;
     disk::ensure_file(disk, name)?;
     // Records that are right stay untouched: this may be their only copy.
@@ -109,5 +83,6 @@ pub(super) fn heal_journal(disk: &dyn Disk, name: &str, journal: &Journal, limit
             return Err(io::Error::other("its journal does not read back as it was written"));
         }
     }
-    Ok(!wrong.is_empty() || !stored.unreadable.is_empty() || stored.bytes.len() < STEP)
+    let was_whole = wrong.is_empty() && stored.unreadable.is_empty() && stored.bytes.len() >= STEP;
+    Ok(if was_whole { Condition::Right } else { Condition::Wrong })
 }

@@ -1,22 +1,83 @@
 //! Reads a page from whichever disk has a right copy.
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::{Mutex, RwLock};
 
+use super::files::{PAGES, seed};
+use super::findings::Findings;
 use super::root::{self, GROUP, Root, Table};
-use super::{Mirrors, PAGES};
 use crate::disk::{self, Access, BLOCK, Lane, Pending};
 use crate::error::{Error, Result};
-use crate::pool::Member;
+use crate::lock;
+use crate::pool::{Member, Pool};
 
 /// After this long, the next mirror is asked as well.
 const PATIENCE: Duration = Duration::from_millis(100);
+/// Each covers 2 MiB of the tree's file.
+const CACHED_TABLES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 
-impl Mirrors {
-    pub(in crate::meta) fn read_page(&self, page: u64) -> Result<Bytes> {
-        self.pages_read.as_ref().inspect(|read| read.lock().push(page));
+/// The tree's file as of the current root.
+pub struct PageReader {
+    pool: Arc<Pool>,
+    /// Binds every checksum to the pool.
+    pub seed: u64,
+    root: RwLock<Arc<Root>>,
+    /// Tables of page checksums, by their own checksums.
+    tables: Mutex<LruCache<u64, Arc<Table>>>,
+    findings: Arc<lock::Mutex<Findings>>,
+    /// A disk to read from that the pool has not taken in.
+    guest: Option<Member>,
+    /// The pages that have been read since [`record_reads`](Self::record_reads).
+    pages_read: Mutex<Option<Vec<u64>>>,
+}
+
+impl PageReader {
+    pub fn new(pool: Arc<Pool>, root: Arc<Root>, findings: Arc<lock::Mutex<Findings>>, guest: Option<Member>) -> Self {
+        Self {
+            seed: seed(&pool.label()),
+            pool,
+            root: RwLock::new(root),
+            tables: Mutex::new(LruCache::new(CACHED_TABLES)),
+            findings,
+            guest,
+            pages_read: Mutex::default(),
+        }
+    }
+
+    pub fn root(&self) -> Arc<Root> {
+        self.root.read().clone()
+    }
+
+    pub fn set_root(&self, root: Root) {
+        *self.root.write() = Arc::new(root);
+    }
+
+    /// The length of the tree's file.
+    pub fn len(&self) -> u64 {
+        self.root.read().len
+    }
+
+    pub fn cache_table(&self, entry: u64, table: Table) {
+        self.tables.lock().put(entry, Arc::new(table));
+    }
+
+    pub fn record_reads(&self) {
+        *self.pages_read.lock() = Some(Vec::new());
+    }
+
+    pub fn take_pages_read(&self) -> Vec<u64> {
+        self.pages_read.lock().take().unwrap_or_default()
+    }
+
+    pub fn read_page(&self, page: u64) -> Result<Bytes> {
+        if let Some(read) = &mut *self.pages_read.lock() {
+            read.push(page);
+        }
         loop {
             let root = self.root();
             let result = self.page_in(&root, page);
@@ -28,7 +89,7 @@ impl Mirrors {
     }
 
     /// Any error but `EIO` says that the process was short of something, and nothing about the disks.
-    pub(super) fn note_failed_read(&self, error: &Error) {
+    pub fn note_failed_read(&self, error: &Error) {
         let mut findings = self.findings.lock();
         findings.read_failed |= error.errno() == libc::EIO && !findings.lost;
     }
@@ -43,7 +104,7 @@ impl Mirrors {
         }
     }
 
-    pub(super) fn table(&self, root: &Root, group: u64) -> Result<Arc<Table>> {
+    pub fn table(&self, root: &Root, group: u64) -> Result<Arc<Table>> {
         let entry = root.group(group);
         if entry == 0 {
             return Ok(Arc::new([0; GROUP as usize]));
@@ -58,14 +119,14 @@ impl Mirrors {
     }
 
     /// The listed mirrors, slow ones last, and then every other disk, which may have been one.
-    pub(super) fn sources(&self) -> Vec<Member> {
-        let (listed, mut sources) = (self.pool.label().mirrors.clone(), self.pool.present());
+    pub fn sources(&self) -> Vec<Member> {
+        let (listed, mut sources) = (self.pool.label().mirrors.clone(), self.pool.members.present());
         sources.sort_by_cached_key(|member| (!listed.contains(&member.id()), member.drive().slow()));
         sources.extend(self.guest.clone());
         sources
     }
 
-    pub(super) fn find(&self, offset: u64, right: impl Fn(&[u8]) -> bool) -> Result<Bytes> {
+    pub fn find(&self, offset: u64, right: impl Fn(&[u8]) -> bool) -> Result<Bytes> {
         let mut sources = self.sources().into_iter();
         let mut asked: Vec<(Member, Pending<Vec<u8>>)> = Vec::new();
         let (mut misread, mut shortage) = (Vec::new(), None);

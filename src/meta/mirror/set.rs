@@ -4,21 +4,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::heal::Healing;
+use super::findings::Findings;
+use super::heal::{Healer, Healing};
 use super::journal_file::STEP;
+use super::log::Log;
+use super::pages::PageReader;
 use super::root::{GROUP_BYTES, Root};
 use super::spread::{self, Site};
-use super::{Mirrors, Writing};
 use crate::disk::{self, Pending};
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Label, Member};
-use crate::segment::margin;
+use crate::lock::{Mutex, MutexGuard, Rank};
+use crate::pool::{DiskId, Label, Member, Pool};
 
-type Step<'a> = &'a dyn Fn(&Member) -> Pending<()>;
+type Write<'a> = &'a dyn Fn(&Member) -> Pending<()>;
 
 /// The mirrors that have failed the commit in hand.
 #[derive(Default)]
-pub(super) struct Failures {
+pub struct Failures {
     pub broken: BTreeSet<DiskId>,
     /// Being full is no reason to give up a copy, so these go only if r + 1 others have one.
     pub full: BTreeSet<DiskId>,
@@ -27,29 +29,58 @@ pub(super) struct Failures {
 }
 
 /// A copy that the pool can do without goes only to a disk that it leaves with this much free space.
-pub(super) fn ample_room(label: &Label) -> u64 {
-    8 * margin(label)
+pub fn ample_room(label: &Label) -> u64 {
+    8 * label.margin()
 }
 
-pub(super) fn ids(members: &[Member]) -> Vec<DiskId> {
+pub fn ids(members: &[Member]) -> Vec<DiskId> {
     members.iter().map(Member::id).collect()
 }
 
-impl Mirrors {
-    /// Runs each step on all mirrors before the next, from the start again whenever one fails.
-    pub(super) fn on_every_mirror(&self, writing: &mut Writing, steps: &[Step<'_>]) -> Result<()> {
+pub struct MirrorSet {
+    pool: Arc<Pool>,
+    pages: Arc<PageReader>,
+    healer: Arc<Healer>,
+    findings: Arc<Mutex<Findings>>,
+    writing: Mutex<Log>,
+}
+
+impl MirrorSet {
+    pub fn new(pool: Arc<Pool>, pages: Arc<PageReader>, healer: Arc<Healer>, findings: Arc<Mutex<Findings>>) -> Self {
+        Self { pool, pages, healer, findings, writing: Mutex::new(Rank::MirrorWrites, Log::default()) }
+    }
+
+    /// Held while any copy is written or deleted, and while the list of mirrors changes.
+    pub fn lock(&self) -> MutexGuard<'_, Log> {
+        self.writing.lock()
+    }
+
+    /// The listed mirrors that can be read.
+    pub fn listed(&self) -> Vec<Member> {
+        self.pool.label().mirrors.iter().filter_map(|&id| self.pool.member(id)).collect()
+    }
+
+    /// Those of `mirrors` that the next mount must not take on trust.
+    pub fn unverified(&self, mirrors: &[DiskId]) -> Vec<DiskId> {
+        let (roster, findings) = (self.pool.roster(), self.findings.lock());
+        let unverified = roster.iter().filter(|status| mirrors.contains(&status.id) && !findings.vouches_for(status));
+        unverified.map(|status| status.id).collect()
+    }
+
+    /// Makes each write on all mirrors before the next, from the start again whenever one fails.
+    pub fn on_every_mirror(&self, writing: &mut Log, writes: &[Write<'_>]) -> Result<()> {
         let mut failures = Failures::default();
         'attempt: loop {
             let mirrors = self.working_set(writing, &mut failures)?;
-            for step in steps {
-                let results: Vec<_> = mirrors.iter().map(step).collect();
+            for write in writes {
+                let results: Vec<_> = mirrors.iter().map(write).collect();
                 let results: Vec<_> = results.into_iter().map(Pending::wait).collect();
                 let errors: Vec<_> =
                     mirrors.iter().zip(results).filter_map(|(member, result)| Some((member, result.err()?))).collect();
                 let failed = !errors.is_empty();
                 for (member, error) in errors {
                     if disk::is_shortage(&error) {
-                        return Err(member.blame(error));
+                        return Err(member.annotate(error));
                     }
                     let set = if disk::is_full(&error) { &mut failures.full } else { &mut failures.broken };
                     set.insert(member.id());
@@ -65,8 +96,8 @@ impl Mirrors {
     }
 
     /// The listed mirrors, after replacing or striking off those that cannot take the commit.
-    pub(super) fn working_set(&self, writing: &mut Writing, failures: &mut Failures) -> Result<Vec<Member>> {
-        let label = self.pool.settle()?;
+    pub fn working_set(&self, writing: &mut Log, failures: &mut Failures) -> Result<Vec<Member>> {
+        let label = self.pool.labels.committed()?;
         let sound = |id: &&DiskId| !failures.broken.contains(id) && !failures.full.contains(id);
         let mut mirrors: Vec<_> = label.mirrors.iter().filter(sound).filter_map(|&id| self.pool.member(id)).collect();
         mirrors.retain(|member| member.drive().writable());
@@ -77,17 +108,17 @@ impl Mirrors {
         let second_chance = std::mem::take(&mut failures.broken);
         let full = label.mirrors.iter().filter(|id| failures.full.contains(id)).count();
         let (least, needed) = (label.code.r() + 1, mirrors.len() + full);
-        if mirrors.is_empty() || full > 0 || self.len() <= self.pool.options().quick_copy {
+        if mirrors.is_empty() || full > 0 || self.pages.len() <= self.pool.options().quick_copy {
             // Mirrors beyond r + 1 are no reason to hold up a commit.
             let count = if label.mirrors.is_empty() { spread::wanted(label.code, label.voters().len()) } else { least };
             let mut excluded = &failures.hopeless | &failures.full;
-            while let recruits = self.recruits(&ids(&mirrors), &excluded, count)
-                && !recruits.is_empty()
+            while let chosen = self.choose_new(&ids(&mirrors), &excluded, count)
+                && !chosen.is_empty()
             {
-                excluded.extend(ids(&recruits));
-                let mut healings = recruits.into_iter().map(|member| self.start_filling(member)).collect();
-                self.heal_fully(writing, &mut healings)?;
-                mirrors.extend(healings.into_iter().map(|healing| self.note_healed(healing)));
+                excluded.extend(ids(&chosen));
+                let mut healings = chosen.into_iter().map(|member| self.start_filling(member)).collect();
+                self.healer.heal_fully(writing, &mut healings)?;
+                mirrors.extend(healings.into_iter().map(|healing| self.healer.note_healed(healing)));
             }
         }
         failures.hopeless.extend(second_chance);
@@ -103,29 +134,24 @@ impl Mirrors {
 
     /// Nothing that the disk holds is taken on trust, and whatever this leaves on it is the keeper's to
     /// delete if it does not get listed.
-    pub(super) fn start_filling(&self, member: Member) -> Healing {
+    pub fn start_filling(&self, member: Member) -> Healing {
         let mut findings = self.findings.lock();
         findings.verified.remove(&member.id());
         findings.suspects.remove(&member.id());
         findings.unlisted.entry(member.id()).or_insert(0);
         drop(findings);
-        self.start_healing(member, None)
+        self.healer.start_healing(member, None)
     }
 
     /// About what a copy takes on a disk.
     fn copy_size(&self) -> u64 {
-        let root = self.root();
+        let root = self.pages.root();
         let groups_in_use = root.groups.iter().filter(|&&entry| entry != 0).count() as u64;
         (groups_in_use * GROUP_BYTES).min(root.len) + STEP as u64
     }
 
     /// The active disks in the order of the label. One is eligible if a copy leaves `spare` bytes free on it.
-    pub(super) fn sites(
-        &self,
-        mirrors: &[DiskId],
-        excluded: &BTreeSet<DiskId>,
-        spare: u64,
-    ) -> (Vec<Member>, Vec<Site>) {
+    pub fn sites(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, spare: u64) -> (Vec<Member>, Vec<Site>) {
         let (label, size, unlisted) = (self.pool.label(), self.copy_size(), self.findings.lock().unlisted.clone());
         let site = |(member, free): (Member, u64)| {
             let id = member.id();
@@ -136,7 +162,7 @@ impl Mirrors {
                 is_mirror: mirrors.contains(&id),
                 eligible: has_room && !excluded.contains(&id),
                 slow: member.drive().slow(),
-                hardware: self.pool.hardware(&member),
+                hardware: member.place().hardware,
                 free,
             };
             (member, site)
@@ -146,51 +172,50 @@ impl Mirrors {
 
     /// The disks that would best bring `mirrors` up to `count`. The first r + 1 copies may cut into the
     /// margin of their disks.
-    pub(super) fn recruits(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, count: usize) -> Vec<Member> {
-        let (label, mut mirrors, mut recruits) = (self.pool.label(), mirrors.to_vec(), Vec::new());
+    pub fn choose_new(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, count: usize) -> Vec<Member> {
+        let (label, mut mirrors, mut chosen) = (self.pool.label(), mirrors.to_vec(), Vec::new());
         while mirrors.len() < count {
-            let spare = if mirrors.len() <= label.code.r() { margin(&label) / 8 } else { ample_room(&label) };
+            let spare = if mirrors.len() <= label.code.r() { label.margin() / 8 } else { ample_room(&label) };
             let (members, ring) = self.sites(&mirrors, excluded, spare);
             let Some(best) = spread::best_site(&ring, label.voters().len() > label.code.n()) else { break };
             mirrors.push(members[best].id());
-            recruits.push(members[best].clone());
+            chosen.push(members[best].clone());
         }
-        recruits
+        chosen
     }
 
     /// The only way in which the list of mirrors changes.
-    pub(super) fn list(&self, _writing: &Writing, mirrors: Vec<DiskId>) -> Result<()> {
+    pub fn list(&self, _writing: &Log, mirrors: Vec<DiskId>) -> Result<()> {
         if mirrors.is_empty() {
             return Err(Error::io("no disk takes the metadata; see `pbfs status`"));
         }
         let (before, size) = (self.pool.label().mirrors.clone(), self.copy_size());
-        log::debug!("the mirrors change from {before:?} to {mirrors:?}");
         self.findings
             .lock()
             .unlisted
             .extend(before.into_iter().filter(|id| !mirrors.contains(id)).map(|id| (id, size)));
         let unverified = self.unverified(&mirrors);
-        self.pool.set_mirrors(mirrors, unverified)
+        self.pool.labels.set_mirrors(mirrors, unverified)
     }
 
     /// Before the first label of a mount: gives the listed mirrors that are here the chosen root and
     /// journal, so that no stale copy ever lies under a current label. `trusted` has the roots whose
     /// pages their disks are taken to have. Returns the mirrors that took it.
-    pub(in crate::meta) fn align(&self, trusted: &BTreeMap<DiskId, Arc<Root>>) -> Result<Vec<DiskId>> {
+    pub fn align(&self, trusted: &BTreeMap<DiskId, Arc<Root>>) -> Result<Vec<DiskId>> {
         let writing = self.writing.lock();
         let start = |member: Member| {
             let known = trusted.get(&member.id()).map(Arc::as_ref);
-            self.start_healing(member, known)
+            self.healer.start_healing(member, known)
         };
         let mut healings = self.listed().into_iter().map(start).collect();
-        self.heal_fully(&writing, &mut healings)?;
-        Ok(healings.into_iter().map(|healing| self.note_healed(healing).id()).collect())
+        self.healer.heal_fully(&writing, &mut healings)?;
+        Ok(healings.into_iter().map(|healing| self.healer.note_healed(healing).id()).collect())
     }
 
     /// Brings the copy on a disk that the pool has not taken back yet up to the last commit.
-    pub(in crate::meta) fn catch_up(&self, guest: &Member) -> Result<()> {
-        let mut healings = vec![self.start_healing(guest.clone(), None)];
-        self.heal_fully(&self.writing.lock(), &mut healings)?;
+    pub fn catch_up(&self, guest: &Member) -> Result<()> {
+        let mut healings = vec![self.healer.start_healing(guest.clone(), None)];
+        self.healer.heal_fully(&self.writing.lock(), &mut healings)?;
         if healings.is_empty() {
             // Once it is no longer listed, it can be taken back like any other disk.
             self.working_set(&mut self.writing.lock(), &mut Failures::default())?;
@@ -199,7 +224,7 @@ impl Mirrors {
     }
 
     /// After the first labels of a mount: replaces or strikes off the mirrors that were not aligned.
-    pub(in crate::meta) fn strike_off_all_but(&self, aligned: &[DiskId]) -> Result<()> {
+    pub fn strike_off_all_but(&self, aligned: &[DiskId]) -> Result<()> {
         let broken = self.pool.label().mirrors.iter().filter(|id| !aligned.contains(id)).copied().collect();
         self.working_set(&mut self.writing.lock(), &mut Failures { broken, ..Failures::default() }).map(drop)
     }

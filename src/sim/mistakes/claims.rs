@@ -10,11 +10,11 @@ use super::site::{Disk, Secret, Site};
 use super::violation::{Invariant, Verdict};
 use crate::error::Result;
 use crate::maintain::Volume;
-use crate::maintain::report::{Health, Status};
 use crate::meta::Key;
 use crate::pool::{Mode, Options};
 use crate::sim::machine::{Machine, World};
 use crate::sim::{one_in, pick_some};
+use crate::status::{Health, Status};
 
 impl Disk {
     /// Whether it has damage that the pool need not know of.

@@ -7,7 +7,7 @@ use crate::clock::{Instant, simulated};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::maintain::Volume;
-use crate::maintain::duty::{Duty, Pause};
+use crate::maintain::duty::{self, Duty, Pause};
 use crate::pool::{Mode, Options, Pool};
 use crate::sim::machine::Machine;
 use crate::sim::{one_in, pick};
@@ -36,7 +36,7 @@ pub fn open(machine: &Machine, options: &Options, mode: Mode) -> Result<Arc<Volu
 impl Daemon {
     pub fn start(machine: &Machine, options: &Options, mode: Mode) -> Result<Self> {
         let volume = open(machine, options, mode)?;
-        let turns = volume.begin_duties()?.into_iter().map(|duty| Turn { duty, due: Instant::now(), slow: one_in(5) });
+        let turns = duty::all(&volume).into_iter().map(|duty| Turn { duty, due: Instant::now(), slow: one_in(5) });
         Ok(Self { turns: turns.collect(), volume })
     }
 

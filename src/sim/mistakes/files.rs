@@ -81,7 +81,7 @@ pub fn list(fs: &Fs) -> Result<Files> {
 
 /// Reads the files past the cache, and returns the first error. Wrong bytes are a violation.
 pub fn read<'a>(fs: &Fs, files: impl IntoIterator<Item = &'a File>) -> Verdict<Result<()>> {
-    fs.store().segments().release_memory();
+    fs.store().segments().reader.release_memory();
     let mut first_error: Option<Error> = None;
     for file in files {
         match file.read(fs) {

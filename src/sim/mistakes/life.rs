@@ -32,13 +32,13 @@ enum Activity {
 }
 
 fn begin(task: &Task, pool: &Pool) -> Result<()> {
-    let member = |path| pool.find(path).ok_or(Error::code(libc::ENOENT));
+    let member = |path| pool.membership.find(path).ok_or(Error::code(libc::ENOENT));
     match task {
-        Task::Add(paths) => pool.add(paths, Role::Active),
-        Task::AddSpares(paths) => pool.add(paths, Role::Spare),
-        Task::Remove(path) => pool.retire(member(path)?),
-        Task::Replace { old, new } => pool.replace(member(old)?, new),
-        Task::Recode(code) => pool.set_code(*code),
+        Task::Add(paths) => pool.membership.add(paths, Role::Active),
+        Task::AddSpares(paths) => pool.membership.add(paths, Role::Spare),
+        Task::Remove(path) => pool.membership.retire(member(path)?),
+        Task::Replace { old, new } => pool.membership.replace(member(old)?, new),
+        Task::Recode(code) => pool.membership.set_code(*code),
         Task::Repair | Task::Scrub => unreachable!("{task:?} changes no label"),
     }
 }

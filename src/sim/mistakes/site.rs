@@ -12,10 +12,10 @@ use super::files::File;
 use super::ledger::{Ledger, Position};
 use super::stranger::Stranger;
 use crate::maintain::Volume;
-use crate::maintain::report::{DiskState, DiskStatus, Status};
 use crate::pool::{DiskId, Label, Options, Role};
 use crate::segment::SegmentId;
 use crate::sim::machine::{Machine, SlotId, Tree};
+use crate::status::{DiskState, DiskStatus, Status};
 
 /// The newest states that a disk certainly gives evidence of.
 #[derive(Clone, Copy, Debug, Default)]

@@ -74,7 +74,8 @@ impl Site {
             return Vec::new();
         }
         let store = daemon.fs().store();
-        let explained = |id| store.segments().holds(id) || store.view().and_then(|view| view.segment(id)) != Ok(None);
+        let explained =
+            |id| store.segments().buffer.holds(id) || store.view().and_then(|view| view.segment(id)) != Ok(None);
         let unknown = self.segments.difference(&live_segments(&daemon.volume)).copied().collect::<Vec<_>>();
         let unknown: BTreeSet<_> = unknown.into_iter().filter(|&id| !explained(id)).map(|id| id.to_string()).collect();
         let is_unknown = |path: &str| is_shard(path) && path.split(['/', '.']).any(|part| unknown.contains(part));

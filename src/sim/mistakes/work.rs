@@ -8,11 +8,11 @@ use super::files::{self, File, Sort};
 use super::site::{Disk, Secret, Site};
 use super::violation::{Invariant, Verdict};
 use crate::error::Result;
-use crate::maintain::report::Health;
 use crate::maintain::{Task, Volume};
 use crate::pool::Role;
 use crate::sim::rig::{DISK_SIZE, code, disk};
 use crate::sim::{one_in, pick, pick_some};
+use crate::status::Health;
 
 /// Beyond this many plain files, each new one takes the place of an old one.
 const MAX_FILES: usize = 10;

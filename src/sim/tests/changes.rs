@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use super::seeded;
 use crate::code::{Family, Params};
 use crate::maintain::Task;
-use crate::maintain::report::DiskState;
 use crate::pool::Mode;
 use crate::sim::machine::Machine;
 use crate::sim::pick_some;
 use crate::sim::rig::{DISK_SIZE, KIB, MIB, Rig, code, disk, machine_with};
+use crate::status::DiskState;
 
 fn new_disks(rig: &mut Rig, numbers: std::ops::Range<usize>, size: u64) -> Vec<PathBuf> {
     let paths: Vec<_> = numbers.map(disk).collect();
@@ -62,7 +62,7 @@ fn a_removed_disk_is_drained_and_left_empty() {
         let mut rig = Rig::filled(4, 2, 7);
         let old = rig.mirrors(true).remove(0);
         change(&mut rig, Task::Remove(old.clone()), 2, |rig| {
-            assert_eq!(rig.volume.pool().find(&old), None);
+            assert_eq!(rig.volume.pool().membership.find(&old), None);
             assert_eq!((rig.members().len(), rig.machine.world()[&old].tree().paths()), (6, Vec::new()));
         });
     });
@@ -126,7 +126,7 @@ fn recoding_raises_width_and_parity_and_then_narrows_after_a_loss() {
         assert!(rig.volume.run(Task::Recode(code(8, 4))).unwrap_err().to_string().contains("needs 12 working disks"));
         let new = new_disks(&mut rig, 6..12, DISK_SIZE);
         rig.volume.run(Task::Add(new)).unwrap();
-        let has = |code| move |rig: &Rig| assert!(rig.segments().iter().all(|segment| segment.layout.code == code));
+        let has = |code| move |rig: &Rig| assert!(rig.segments().iter().all(|segment| segment.geometry.code == code));
         change(&mut rig, Task::Recode(code(8, 4)), 2, has(code(8, 4)));
 
         rig.machine.world().pull(&disk(3));
@@ -145,7 +145,7 @@ fn a_change_that_a_crash_cut_short_carries_on_by_itself() {
             let mut resumed = Rig::mount(Machine::boot(world), rig.options.clone(), vec![rig.model.named()]);
             resumed.assert_sound();
             assert_eq!(resumed.volume.status().disks.len(), rig.volume.status().disks.len());
-            assert!(resumed.segments().iter().all(|segment| segment.layout.code == rig.volume.pool().label().code));
+            assert!(resumed.segments().iter().all(|segment| segment.geometry.code == rig.volume.pool().label().code));
         }
     });
 }

@@ -138,7 +138,7 @@ fn churn(rig: &mut Rig) {
     for _ in 0..10 {
         rig.work(2);
         rig.sync().unwrap();
-        rig.fs().store().checkpoint().unwrap();
+        rig.fs().store().committer.checkpoint().unwrap();
     }
 }
 
@@ -332,7 +332,7 @@ fn a_crash_in_a_checkpoint_and_another_in_the_next_mount_leave_every_mirror_whol
         rig.add_file("file", 100);
         rig.sync().unwrap();
         let (mirrors, possible) = (rig.mirrors(true), vec![rig.model.clone()]);
-        for first in rig.machine.moments_in(usize::MAX, || rig.fs().store().checkpoint().unwrap()) {
+        for first in rig.machine.moments_in(usize::MAX, || rig.fs().store().committer.checkpoint().unwrap()) {
             let machine = Machine::boot(first.world);
             let mount = || _ = Rig::mount(machine.clone(), rig.options.clone(), possible.clone());
             // The mirrors are brought into line first.

@@ -2,14 +2,14 @@
 
 use super::seeded;
 use crate::maintain::Task;
-use crate::maintain::report::{DiskState, Health};
-use crate::pool::{Mode, Options};
+use crate::pool::{Haste, Mode, Options};
 use crate::sim::damage::{HARMS, is_shard};
 use crate::sim::machine::{Ailment, Machine};
 use crate::sim::model::Model;
 use crate::sim::ops::Op;
 use crate::sim::rig::{KIB, Rig, disk, open};
 use crate::sim::{one_in, pick, pick_some, with_seeds};
+use crate::status::{DiskState, Health};
 
 #[test]
 fn a_long_run_of_random_operations_matches_the_model() {
@@ -63,7 +63,7 @@ fn with_more_than_r_disks_gone_in_mid_write_nothing_is_taken_and_the_last_commit
         });
         let failed = (0..50).any(|_| {
             let write = Op::Write(file, 0..fastrand::usize(1..2 * rig.segment_size()), fastrand::u64(..));
-            let checkpoint = |rig: &Rig| if one_in(2) { rig.fs().store().checkpoint() } else { Ok(()) };
+            let checkpoint = |rig: &Rig| if one_in(2) { rig.fs().store().committer.checkpoint() } else { Ok(()) };
             rig.attempt(&write).and_then(|()| checkpoint(&rig)).and_then(|()| rig.sync()).is_err()
         });
         assert!(failed);
@@ -98,7 +98,7 @@ fn a_checkpoint_survives_disks_that_drop_out_one_by_one_and_a_crash_as_they_retu
             rig.machine
                 .after(delay, |world| (0..3).for_each(|number| world[&disk(number)].ailment = Some(Ailment::Dead)));
             rig.apply(Op::Chmod(crate::fs::ROOT, 0o711));
-            let _ = rig.fs().store().checkpoint();
+            let _ = rig.fs().store().committer.checkpoint();
             rig.machine.cancel_mishaps();
             rig.volume.pool().probe();
             (0..3).for_each(|number| rig.machine.world()[&disk(number)].ailment = None);
@@ -116,7 +116,7 @@ fn a_failed_background_write_is_reported_by_every_fsync_until_it_has_been_made_g
         let mut rig = Rig::filled(4, 2, 6);
         rig.apply(Op::Write(rig.ino("big"), 0..rig.segment_size(), 1));
         rig.mirrors(false).iter().for_each(|path| rig.machine.world()[path].ailment = Some(Ailment::WritesFail));
-        assert!(rig.fs().store().segments().seal_below(crate::segment::SegmentId::MAX).is_err());
+        assert!(rig.fs().store().segments().sealer.seal_below(crate::segment::SegmentId::MAX).is_err());
         for _ in 0..2 {
             assert_eq!(rig.sync().map_err(|error| error.errno()), Err(libc::EIO));
         }
@@ -194,7 +194,7 @@ fn a_read_heals_what_it_finds_and_a_scrub_finds_bad_parity() {
         rig.flip_bit(&segment, 5, 0);
         rig.volume.run(Task::Scrub).unwrap();
         let scrub = rig.volume.status().scrub.unwrap();
-        assert_eq!((scrub.damaged, scrub.healed, scrub.bytes_checked), (1, 1, 6 * segment.layout.file_len()));
+        assert_eq!((scrub.damaged, scrub.healed, scrub.bytes_checked), (1, 1, 6 * segment.geometry.file_len()));
         assert!(contents(5) == sealed[1]);
     });
 }
@@ -231,10 +231,14 @@ fn a_commit_that_reached_only_a_lost_mirror_does_not_come_back_with_it() {
 
         let rig = Rig::mount(Machine::boot(world), rig.options.clone(), possible);
         rig.machine.world().put_back(slot, &mirror);
-        rig.volume.pool().rejoin(false, &|member, label| rig.fs().store().vet(member, label)).unwrap();
+        rig.volume
+            .pool()
+            .rejoiner
+            .rejoin(Haste::Patient, &|member, label| rig.fs().store().vet(member, label))
+            .unwrap();
         rig.machine.world().pull(&other);
         rig.volume.pool().probe();
-        while rig.fs().store().tend_mirrors().unwrap() {}
+        while rig.fs().store().keeper.step().unwrap().worked() {}
         assert!(rig.disk_status(&mirror).mirror);
         rig.fork(|world| world.cut_power());
     });
@@ -286,7 +290,7 @@ fn running_out_of_descriptors_is_never_taken_for_a_fault() {
         rig.machine.world().shortage = [1.0, 0.2, 0.02][seed as usize % 3];
         for _ in 0..60 {
             let _ = rig.attempt(&Op::random(&rig.model, rig.segment_size()));
-            rig.fs().store().segments().release_memory();
+            rig.fs().store().segments().reader.release_memory();
             let _ = match fastrand::u32(..8) {
                 0 => rig.volume.step().map(drop),
                 1 => rig.volume.rest(),
@@ -350,7 +354,7 @@ fn an_idle_pool_wakes_no_disk() {
             rig.take_total();
             for _ in 0..20 {
                 assert_eq!(rig.volume.step(), Ok(false));
-                rig.fs().store().commit_if_due().unwrap();
+                rig.fs().store().committer.commit_if_due().unwrap();
                 rig.volume.status();
             }
             assert_eq!(rig.take_total().requests, 0);

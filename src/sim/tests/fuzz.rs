@@ -78,7 +78,7 @@ fn specimen() -> Rig {
     let (segment, mut txn) = (rig.segments()[0].id, rig.fs().store().begin_upkeep().unwrap());
     txn.set_damage(segment, &[0..100, 5_000..6_000]).unwrap();
     txn.commit().unwrap();
-    rig.fs().store().checkpoint().unwrap();
+    rig.fs().store().committer.checkpoint().unwrap();
     ["one", "two"].into_iter().for_each(|name| _ = rig.add_file(name, 300));
     rig
 }

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use super::seeded;
 use crate::maintain::Task;
-use crate::maintain::report::{DiskState, Health};
 use crate::pool::{self, Mode, Options};
 use crate::sim::machine::{Machine, World};
 use crate::sim::rig::{DISK_SIZE, Rig, code, disk, open, options};
 use crate::sim::{pick_some, with_seeds};
+use crate::status::{DiskState, Health};
 
 #[test]
 fn disks_in_another_order_or_at_other_paths_mount_as_usual() {
@@ -70,7 +70,8 @@ fn two_halves_of_a_pool_never_both_take_writes() {
         rig.add_file("file", rig.segment_size());
         let mut worlds = vec![rig.machine.now().world];
         rig.machine.world().mount_new(&disk(disks), DISK_SIZE);
-        let moments = rig.machine.moments_in(6, || rig.volume.pool().add(&[disk(disks)], pool::Role::Active).unwrap());
+        let moments =
+            rig.machine.moments_in(6, || rig.volume.pool().membership.add(&[disk(disks)], pool::Role::Active).unwrap());
         worlds.extend(moments.into_iter().map(|moment| moment.world));
         let all = options((0..=disks).map(disk).collect());
         let writes = |world: &World, side: u32| {

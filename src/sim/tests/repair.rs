@@ -6,10 +6,10 @@ use super::seeded;
 use crate::code::{Code, Family, Params};
 use crate::disk::BLOCK;
 use crate::maintain::Task;
-use crate::maintain::report::{Damage, Health};
 use crate::sim::machine::Machine;
 use crate::sim::rig::{DISK_SIZE, KIB, Rig, code, disk, machine_with};
 use crate::sim::{pick_some, with_seeds};
+use crate::status::{Damage, Health};
 
 const SHARD: u64 = 16 * KIB as u64;
 
@@ -39,7 +39,7 @@ fn rebuilding_one_disk_reads_only_the_symbols_of_the_plan() {
             let planned = rig.segments().into_iter().map(|segment| {
                 let plan = Code::new(code).repairer((0..12).find(|&node| rig.shard(&segment, node).0 == lost).unwrap());
                 let helpers: BTreeSet<_> = plan.inputs().iter().map(|cell| cell.node).collect();
-                (plan.inputs().len() * segment.layout.symbol + helpers.len() * BLOCK) as u64
+                (plan.inputs().len() * segment.geometry.symbol + helpers.len() * BLOCK) as u64
             });
             let planned: u64 = planned.sum();
             rig.machine.world().empty(&lost);
@@ -59,8 +59,8 @@ fn a_bad_helper_costs_a_full_decode_of_just_that_part() {
     seeded(|| {
         let mut rig = wide(code(8, 4), 1);
         let segment = rig.segments().remove(0);
-        let helper = Code::new(segment.layout.code).repairer(0).inputs()[0];
-        let (body, symbol) = (segment.layout.body_len() as u64, segment.layout.symbol);
+        let helper = Code::new(segment.geometry.code).repairer(0).inputs()[0];
+        let (body, symbol) = (segment.geometry.body_len() as u64, segment.geometry.symbol);
         rig.flip_bit(&segment, helper.node, body as usize - 1 - helper.column * symbol);
         let lost = rig.shard(&segment, 0).0;
         rig.machine.world().empty(&lost);
@@ -80,7 +80,7 @@ fn a_bad_helper_costs_a_full_decode_of_just_that_part() {
 fn segments_with_the_least_redundancy_go_first() {
     seeded(|| {
         let mut rig = with_segments(Rig::new(4, 2, 10), 30);
-        let lost: Vec<_> = [0, 1].map(|number| rig.volume.pool().find(&disk(number)).unwrap()).into();
+        let lost: Vec<_> = [0, 1].map(|number| rig.volume.pool().membership.find(&disk(number)).unwrap()).into();
         let lacking = |rig: &Rig, count| {
             let lacks = |segment: &&crate::segment::Segment| {
                 segment.disks().iter().filter(|id| lost.contains(id)).count() == count

@@ -19,7 +19,7 @@ fn one_segment(k: usize, r: usize, shard_size: usize) -> (Rig, Segment) {
 }
 
 fn header_blocks(segment: &Segment) -> usize {
-    (segment.layout.file_len() as usize - segment.layout.body_len()) / BLOCK
+    (segment.geometry.file_len() as usize - segment.geometry.body_len()) / BLOCK
 }
 
 /// Blocks count from the start of the file.
@@ -37,7 +37,7 @@ fn swap_disk(rig: &Rig, segment: &Segment, node: usize) {
 fn lost_bytes(rig: &Rig) -> usize {
     rig.settle();
     rig.settle();
-    rig.fs().store().segments().release_memory();
+    rig.fs().store().segments().reader.release_memory();
     let (ino, damaged) = (rig.ino("file"), rig.volume.status().damaged);
     let data = &rig.model.nodes[&ino].data;
     let mut readable_from = 0;
@@ -111,7 +111,7 @@ fn the_status_lists_exactly_what_cannot_be_read_wherever_the_sectors_lie() {
     with_seeds(0..24, |seed| {
         let (k, r) = [(2, 1), (4, 2), (5, 3)][seed as usize % 3];
         let (rig, segment) = one_segment(k, r, [10 * KIB, 42 * KIB, 256 * KIB][fastrand::usize(..3)]);
-        let blocks = segment.layout.file_len() as usize / BLOCK;
+        let blocks = segment.geometry.file_len() as usize / BLOCK;
         for node in pick_some(0..k + r, r + 1) {
             if fastrand::bool() && node < r {
                 swap_disk(&rig, &segment, node);
@@ -149,7 +149,7 @@ fn a_disk_that_reads_nothing_is_asked_little_while_the_others_suffice() {
         let dying = rig.shard(&segment, 1).0;
         rig.machine.world()[&dying].ailment = Some(Ailment::ReadsFail);
         rig.take_total();
-        let rebuilt = rig.fs().store().segments().rebuild(&segment, &[0]).unwrap();
+        let rebuilt = rig.fs().store().segments().rebuilder.rebuild(&segment, &[0]).unwrap();
         assert!(rebuilt.images[&0].whole);
         assert!(rig.machine.world()[&dying].counts.requests <= 40);
     });

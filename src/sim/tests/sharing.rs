@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use super::seeded;
 use crate::fs::{Ino, Kind, NewNode, ROOT};
-use crate::meta::{Key, Recount, Tag};
+use crate::meta::{Key, Recount, Tag, recount};
 use crate::pool::Feature;
 use crate::sim::machine::{Machine, Moment};
 use crate::sim::ops::Op;
 use crate::sim::rig::{KIB, Rig, code, machine_with};
 use crate::sim::{audit, one_in, pick, with_seeds};
+use crate::step::Step;
 
 const TILE: usize = 50;
 
@@ -18,7 +19,7 @@ fn used(rig: &Rig) -> usize {
 }
 
 fn is_flagged(rig: &Rig) -> bool {
-    rig.volume.pool().has_feature(Feature::SharedCounts)
+    rig.volume.pool().label().has_feature(Feature::SharedCounts)
 }
 
 fn remove(rig: &mut Rig, name: &str) {
@@ -48,7 +49,7 @@ fn after_power_cut(rig: &Rig, mut moment: Moment) -> Rig {
 }
 
 fn downgrade(rig: &mut Rig) {
-    rig.fs().store().imitate_first_release().unwrap();
+    recount::imitate_first_release(rig.fs().store()).unwrap();
     *rig = rig.fork(|_| {});
 }
 
@@ -147,7 +148,7 @@ fn a_half_moved_segment_survives_the_deletion_of_the_users_on_either_side() {
             let mut txn = rig.fs().store().begin_upkeep().unwrap();
             let extent = txn.extents(moved, 0..1).unwrap().next().unwrap().unwrap();
             txn.forward(extent.span, 0, &rig.model.nodes[&moved].data).unwrap();
-            assert_eq!(txn.follow_forwards(moved, extent), Ok(true));
+            assert_eq!(txn.follow_forwards(moved, extent), Ok(Step::Worked));
             txn.commit().unwrap();
             deleted.iter().for_each(|name| remove(&mut rig, name));
             rig.assert_sound();
@@ -180,7 +181,7 @@ fn an_old_pool_s_counts_become_exact_while_it_is_changed_and_loses_power() {
         assert!(used(&rig) > exact + 20 * KIB && !is_flagged(&rig));
         let mut pass = Recount::default();
         let moments = rig.machine.clone().moments_in(5, || {
-            while rig.fs().store().recount_step(&mut pass).unwrap() {
+            while pass.step(rig.fs().store()).unwrap().worked() {
                 (0..15).for_each(|_| scramble(&mut rig, &files));
                 audit::check_records(rig.fs(), &rig.model);
                 rig.sync().unwrap();

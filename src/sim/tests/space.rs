@@ -7,11 +7,11 @@ use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Kind, ROOT, Rename, SetXattr};
 use crate::maintain::Task;
-use crate::maintain::report::{DiskState, Health};
 use crate::sim::machine::{Machine, World};
 use crate::sim::ops::Op;
 use crate::sim::rig::{KIB, MIB, Rig, code, disk, machine_with, options};
 use crate::sim::{one_in, pick_some, with_seeds};
+use crate::status::{DiskState, Health};
 
 fn pool_of(k: usize, r: usize, mebibytes: &[u64]) -> Rig {
     let (machine, options) = machine_with(&mebibytes.iter().map(|size| size << 20).collect::<Vec<_>>());
@@ -121,7 +121,7 @@ fn a_pool_that_is_full_of_names_can_be_emptied() {
         let mut count = 0;
         let error = loop {
             let made = rig.fs().create(ROOT, name(count).as_bytes(), &node).map(|_| count += 1);
-            if let Err(error) = made.and_then(|()| rig.fs().store().commit_if_due()) {
+            if let Err(error) = made.and_then(|()| rig.fs().store().committer.commit_if_due()) {
                 break error;
             }
         };
@@ -277,7 +277,7 @@ fn deleted_space_counts_as_available_at_every_stage_of_its_return() {
         assert_counted(&rig, "out of the table", len);
         store.sync().unwrap();
         assert_eq!(rig.stored(&disk(0)), stored);
-        store.delete_freed(&freed, store.version()).unwrap();
+        store.deleter.delete_freed(&freed, store.version()).unwrap();
         assert!(rig.stored(&disk(0)) < stored);
         assert_counted(&rig, "off the disks", 0);
     });
@@ -343,8 +343,9 @@ fn holes_cannot_take_the_room_that_deleting_needs() {
         let (file, copy) = (rig.add_file("file", 4 * MIB), rig.add_file("copy", 0));
         rig.apply(Op::Share(file, 0..4 * MIB, copy, 0));
         fill(&mut rig, "a");
-        let punch =
-            |index: usize| rig.fs().punch(file, index as u64 * 64, 32).and_then(|()| rig.fs().store().commit_if_due());
+        let punch = |index: usize| {
+            rig.fs().punch(file, index as u64 * 64, 32).and_then(|()| rig.fs().store().committer.commit_if_due())
+        };
         let refusal = pick_some(0..4 * MIB / 64, 4 * MIB / 64).into_iter().try_for_each(punch);
         assert_eq!(refusal, Err(Error::code(libc::ENOSPC)));
         rig.fs().punch(copy, 0, MIB as u64).expect("a hole that adds no extent is refused");
@@ -358,10 +359,10 @@ fn holes_cannot_take_the_room_that_deleting_needs() {
 
 /// Repeats a change until it is refused, and then removes the files that the model knows.
 fn assert_growth_ends_before_deleting_fails(rig: &mut Rig, grow: impl Fn(&Fs, usize) -> Result<()>) {
-    let step = |index| grow(rig.fs(), index).and_then(|()| rig.fs().store().commit_if_due());
+    let step = |index| grow(rig.fs(), index).and_then(|()| rig.fs().store().committer.commit_if_due());
     assert_eq!((0..).try_for_each(step), Err(Error::code(libc::ENOSPC)));
     rig.fs().sync().expect("the changes that were taken do not fit");
-    rig.fs().store().checkpoint().expect("the changes that were taken do not fit in the tree");
+    rig.fs().store().committer.checkpoint().expect("the changes that were taken do not fit in the tree");
     remove_everything(rig);
     rig.fs().sync().expect("a deletion cannot be committed");
 }
@@ -421,7 +422,7 @@ fn a_writer_gets_the_space_of_deleted_records_although_the_pool_never_rests() {
         let mut rig = pool_of(2, 1, &[20; 3]);
         let size = rig.fs().usage().unwrap().available;
         let names = add_long_names(&rig, 8_000);
-        rig.fs().store().checkpoint().unwrap();
+        rig.fs().store().committer.checkpoint().unwrap();
         names.iter().for_each(|name| rig.fs().unlink(ROOT, name.as_bytes()).unwrap());
         rig.volume.pool().probe();
         assert!(rig.fs().settled_usage().unwrap().available < size * 7 / 10);

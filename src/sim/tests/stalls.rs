@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::seeded;
 use crate::fs::{Ino, ROOT};
-use crate::maintain::Task;
-use crate::maintain::report::{ActivityKind, DiskState, Health};
+use crate::maintain::{Task, duty};
 use crate::sim::machine::{Ailment, Machine};
 use crate::sim::rig::{DISK_SIZE, KIB, Rig, disk, open};
 use crate::sim::{audit, model::Model, pick_some};
+use crate::status::{ActivityKind, DiskState, Health};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -65,7 +65,7 @@ fn status_and_unmounting_do_not_wait_for_a_hung_disk() {
     seeded(|| {
         let mut rig = with_threads(Rig::filled(4, 2, 6), HOUR);
         let (hung, volume) = (rig.mirrors(true).remove(0), rig.volume.clone());
-        volume.start().unwrap();
+        duty::start_threads(&volume).unwrap();
         eventually(|| volume.step() == Ok(false));
         rig.machine.world()[&hung].ailment = Some(Ailment::Hung);
         rig.apply(crate::sim::ops::Op::Write(rig.ino("big"), 0..100, 1));
@@ -94,7 +94,7 @@ fn a_scrub_keeps_to_its_rate_shows_progress_and_resumes_after_a_restart() {
             std::thread::sleep(Duration::from_millis(300));
             let activity = volume.status().activity.unwrap();
             assert_eq!((activity.kind, activity.bytes_total), (ActivityKind::Scrub, total));
-            assert_eq!(activity.bytes_done, 6 * rig.segments()[0].layout.file_len());
+            assert_eq!(activity.bytes_done, 6 * rig.segments()[0].geometry.file_len());
             volume.close().unwrap();
             assert_eq!(scrub.join().unwrap().map_err(|error| error.errno()), Err(libc::ECANCELED));
             activity.bytes_done
@@ -157,7 +157,7 @@ fn concurrent_fsyncs_hold_through_a_crash_while_all_background_threads_run() {
         let mut rig = Rig::new(4, 2, 6);
         let files = [1, 5_000, 40_000, 100_000].map(|len| (rig.add_file(&len.to_string(), 0), len));
         let rig = with_threads(rig, HOUR);
-        rig.volume.start().unwrap();
+        duty::start_threads(&rig.volume).unwrap();
         let write = |(ino, len): (Ino, usize)| -> Vec<u64> {
             let round = |round| {
                 rig.fs().write(ino, 0, &vec![round; len]).unwrap();

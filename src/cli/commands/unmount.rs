@@ -1,0 +1,66 @@
+//! `pbfs unmount`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use crate::cli::disks;
+use crate::cli::exit::{Exit, Result};
+use crate::control::Daemon;
+use crate::error::Error;
+use crate::mount::{self, Entry, MountTable, point};
+use crate::output::note;
+use crate::text::show;
+
+/// The kernel lets go of the daemon as the last mount goes, so if it takes longer there is another.
+const RELEASE: Duration = Duration::from_secs(5);
+const MOMENT: Duration = Duration::from_millis(200);
+
+pub fn run(path: &Path, lazy: bool) -> Result {
+    let table = MountTable::read()?;
+    let path = table.resolve(&disks::absolute(path)?);
+    let daemon = Daemon::find(&path)?;
+    let at = show(&daemon.mount_point);
+    if daemon.mount_point != path {
+        return Err(Error::refused(format!("{} is not a mount point; the pool is mounted at {at}", show(&path))).into());
+    }
+    let mut exit = match daemon.await_exit() {
+        Err(error) if error.errno() == libc::ENOTCONN && !daemon.is_alive() && point::is_disconnected(&path) => {
+            mount::unmount(&path, true)?;
+            note(format_args!("the daemon of {at} had died; what it had not committed is lost"));
+            return Ok(Exit::Success);
+        }
+        Err(error) if error.errno() == libc::EACCES => return Err(error.into()),
+        Err(error) if error.errno() == libc::ETIMEDOUT && table.at(&path).is_some_and(Entry::is_blkdev) => {
+            let why =
+                format!("{at} stays mounted, since with blkdev unmounting waits until the daemon goes on or is killed");
+            return Err(error.context(why).into());
+        }
+        // A daemon that cannot be talked to must not make its mount impossible to get rid of.
+        Err(error) => {
+            mount::unmount(&path, lazy)?;
+            return Err(error.context(format!("{at} is unmounted, but its last commit cannot be waited for")).into());
+        }
+        Ok(exit) => exit,
+    };
+    // A daemon that has had a signal unmounts by itself.
+    if let Err(error) = mount::unmount(&path, lazy)
+        && (error.errno() == libc::EBUSY || !exit.starts_closing_within(RELEASE)?)
+    {
+        return Err(error.into());
+    }
+
+    let bound_elsewhere = table.pools().filter(|(_, address)| **address == daemon.address).count() > 1;
+    if !exit.starts_closing_within(if lazy || bound_elsewhere { MOMENT } else { RELEASE })? {
+        let committed = daemon.commit();
+        if !exit.starts_closing_within(MOMENT)? {
+            committed.map_err(|error| error.context(format!("{at} is detached, but some changes were not saved")))?;
+            note(format_args!(
+                "{at} is detached and its closed files are committed, but open files or another mount \
+                 still use the pool; the daemon ends with the last of them"
+            ));
+            return Ok(Exit::Success);
+        }
+    }
+    exit.wait().map_err(|error| error.context(format!("{at} is unmounted, but some changes were not saved")))?;
+    Ok(Exit::Success)
+}

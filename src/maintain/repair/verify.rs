@@ -1,0 +1,219 @@
+//! Verifies a segment's shards and heals them where they lie: for the scrub, and wherever a read
+//! has met damage.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::losses::Losses;
+use super::mover::ShardMover;
+use super::suspects::SuspectRecords;
+use crate::clock::Instant;
+use crate::error::{Error, Result};
+use crate::maintain::support::{Pace, Published, Shutdown, Subscription, WorkQueue};
+use crate::meta::Store;
+use crate::pool::DiskId;
+use crate::segment::{Rebuilt, Segment, SegmentId, ShardName, Verdict};
+use crate::status::ScrubTotals;
+use crate::step::Step;
+use crate::text::show;
+
+const NAP: Duration = Duration::from_millis(50);
+
+/// What reading all shards of a segment has shown, by node.
+#[derive(Default)]
+struct Examined {
+    /// The right contents of the damaged shards, as far as they could be made.
+    mended: Rebuilt,
+    damaged: BTreeSet<usize>,
+    /// Those of the damaged of which nothing is of use.
+    ruined: Vec<usize>,
+    absent: Vec<usize>,
+}
+
+/// What became of the shards that were written over damaged ones, by node.
+#[derive(Default)]
+struct Rewritten {
+    /// They read back whole.
+    healed: BTreeSet<usize>,
+    failed: Vec<(usize, Error)>,
+    /// Those of the failed that were written, and then did not read back.
+    unreadable: BTreeSet<usize>,
+}
+
+pub struct Verifier {
+    pub records: SuspectRecords,
+    store: Arc<Store>,
+    mover: Arc<ShardMover>,
+    losses: Arc<Losses>,
+    pace: Arc<Pace>,
+    shutdown: Arc<Shutdown>,
+    /// Since when there have been suspects to check.
+    waiting_since: Option<Instant>,
+    /// Whether the suspect shards that are left have been tried, and could not be healed.
+    unhealed: Published<bool>,
+}
+
+impl Verifier {
+    pub fn new(
+        store: Arc<Store>,
+        mover: Arc<ShardMover>,
+        losses: Arc<Losses>,
+        pace: Arc<Pace>,
+        shutdown: Arc<Shutdown>,
+    ) -> Self {
+        let records = SuspectRecords::new(store.clone());
+        Self { records, store, mover, losses, pace, shutdown, waiting_since: None, unhealed: Published::default() }
+    }
+
+    pub fn subscribe(&self) -> Subscription<bool> {
+        self.unhealed.subscribe()
+    }
+
+    /// Checks one segment that has a suspect shard on a disk that is here.
+    pub fn step(&mut self, queue: &mut WorkQueue) -> Result<Step> {
+        let (suspects, present) = (&self.store.segments().suspects, self.store.pool().members.present());
+        let is_here = |disk| present.iter().any(|member| member.id() == disk);
+        // Checking a segment that is past mending only raises the same complaints again.
+        let next = suspects.find(|id, disk| is_here(disk) && !queue.has_given_up(id));
+        self.unhealed.set(next.is_none() && suspects.find(|id, _| queue.has_given_up(id)).is_some());
+        let has_just_finished = next.is_none() && self.waiting_since.take().is_some();
+        if (self.records.is_due() || has_just_finished) && self.records.store()?.worked() {
+            return Ok(Step::Worked);
+        }
+        let Some(id) = next else { return Ok(Step::Idle) };
+        // Files that vanish may be a disk being emptied, which the next probes will show.
+        if self.waiting_since.get_or_insert_with(Instant::now).elapsed() < self.store.pool().options().settle {
+            self.shutdown.sleep(NAP);
+        } else if !self.pace.holds_back() {
+            // A segment that was sealed a moment ago has no row until the next commit.
+            if self.store.segments().buffer.holds(id) {
+                self.store.sync()?;
+            }
+            self.pace.clone().charge(|| self.check(queue, id), |found| found.bytes_checked);
+        }
+        Ok(Step::Worked)
+    }
+
+    /// Reads every shard that is here, and rewrites those that are wrong.
+    pub fn check(&mut self, queue: &mut WorkQueue, id: SegmentId) -> ScrubTotals {
+        let mut totals = ScrubTotals::default();
+        if let Err(error) = self.try_check(queue, id, &mut totals) {
+            queue.give_up(id, Some(error));
+        }
+        totals
+    }
+
+    fn try_check(&mut self, queue: &mut WorkQueue, id: SegmentId, totals: &mut ScrubTotals) -> Result<()> {
+        let store = self.store.clone();
+        let (suspects, _pin) = (&store.segments().suspects, store.segments().pins.pin());
+        let Some(segment) = store.view()?.live_segment(id)? else {
+            suspects.retain(id, |_| false);
+            return Ok(());
+        };
+        let Examined { mended, damaged, ruined, absent } = self.examine(&segment, totals)?;
+        let is_sound = |node: &usize| !damaged.contains(node) && !absent.contains(node);
+        self.flush_suspects(&segment, (0..segment.shards.len()).filter(is_sound))?;
+
+        let lost = mended.lost_ranges();
+        let Rewritten { healed, mut failed, unreadable } = self.rewrite_shards(&segment, &mended)?;
+        totals.healed = if lost.is_empty() { healed.len() as u64 } else { 0 };
+
+        let mut txn = store.begin_upkeep()?;
+        let Some(mut row) = txn.segment(id)? else { return Ok(()) };
+        // A shard that is of no use, and cannot be rewritten where it is, has to go elsewhere.
+        let must_move = |(node, _): &mut (usize, Error)| ruined.contains(node) && !unreadable.contains(node);
+        for (node, _) in failed.extract_if(.., must_move) {
+            row.shards[node].disk = DiskId::NONE;
+        }
+        if row != segment {
+            txn.put_segment(&row);
+            queue.request_survey();
+        }
+        let unhealed: Vec<_> = damaged.difference(&healed).map(|&node| row.shards[node].disk).collect();
+        let unread: Vec<_> = absent.iter().map(|&node| row.shards[node].disk).collect();
+        suspects.retain(id, |disk| unhealed.contains(&disk) || unread.contains(&disk));
+        self.records.put(&mut txn, id, suspects.of(id));
+        if !lost.is_empty() || unhealed.iter().any(|&disk| disk != DiskId::NONE) {
+            queue.give_up(id, failed.pop().map(|(_, error)| error));
+        }
+        if totals.damaged > 0 {
+            log::warn!("segment {id}: {} damaged shards, {} healed", totals.damaged, totals.healed);
+        }
+        if !lost.is_empty() {
+            self.losses.note_new();
+        }
+        txn.set_damage(id, &lost)?;
+        txn.commit()
+    }
+
+    fn examine(&self, segment: &Segment, totals: &mut ScrubTotals) -> Result<Examined> {
+        let segments = self.store.segments();
+        let (mut mended, mut ruined, mut absent) = (Rebuilt::default(), Vec::new(), Vec::new());
+        segments.rebuilder.examine(segment, &Vec::from_iter(0..segment.shards.len()), |node, verdict| {
+            totals.bytes_checked += if matches!(verdict, Verdict::Absent) { 0 } else { segment.geometry.file_len() };
+            match verdict {
+                Verdict::Sound(_) => {}
+                Verdict::Patched(patched) => mended.absorb(patched),
+                Verdict::Ruined => ruined.push(node),
+                Verdict::Absent => absent.push(node),
+            }
+            Ok(())
+        })?;
+        let damaged: BTreeSet<_> = mended.images.keys().chain(&ruined).copied().collect();
+        damaged.iter().for_each(|&node| segments.fetcher.suspect(segment, node));
+        totals.damaged = damaged.len() as u64;
+        self.mover.rebuild(segment, &ruined, &mut mended)?;
+        // What the damage here costs the shards that are not here shows only by decoding them.
+        if !absent.is_empty() && (totals.damaged > 0 || absent.len() > segment.geometry.code.r()) {
+            mended.lost.extend(segments.rebuilder.rebuild(segment, &absent)?.lost);
+        }
+        Ok(Examined { mended, damaged, ruined, absent })
+    }
+
+    /// A suspect shard that reads whole may be one that a killed daemon had written and not yet flushed.
+    fn flush_suspects(&self, segment: &Segment, nodes: impl Iterator<Item = usize>) -> Result<()> {
+        let (segments, suspects) = (self.store.segments(), self.store.segments().suspects.of(segment.id));
+        for node in nodes.filter(|&node| suspects.contains(&segment.shards[node].disk)) {
+            if let Some(member) = self.store.pool().member(segment.shards[node].disk) {
+                let name = ShardName { segment: segment.id, node };
+                segments.files.flush(&member, name).wait().map_err(|error| member.annotate(error))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes mended shards over the damaged ones.
+    fn rewrite_shards(&self, segment: &Segment, mended: &Rebuilt) -> Result<Rewritten> {
+        let segments = self.store.segments();
+        let start = |(&node, image): (&usize, _)| {
+            let member = self.store.pool().member(segment.shards[node].disk)?;
+            Some((node, segments.files.write(&member, image, true), member))
+        };
+        let Rewritten { mut healed, mut failed, mut unreadable } = Rewritten::default();
+        for (node, write, member) in
+            mended.images.iter().filter(|(_, image)| image.supersedes).filter_map(start).collect::<Vec<_>>()
+        {
+            match write.wait() {
+                Err(error) => failed.push((node, member.annotate(error))),
+                Ok(()) if mended.images[&node].whole => {
+                    segments.rebuilder.examine(segment, &[node], |_, verdict| {
+                        if matches!(verdict, Verdict::Sound(_)) {
+                            healed.insert(node);
+                        } else {
+                            unreadable.insert(node);
+                            let path = show(member.drive().path());
+                            failed.push((
+                                node,
+                                Error::io(format!("{path}: a shard does not read back as it was written")),
+                            ));
+                        }
+                        Ok(())
+                    })?
+                }
+                Ok(()) => {}
+            }
+        }
+        Ok(Rewritten { healed, failed, unreadable })
+    }
+}

@@ -1,0 +1,137 @@
+//! Reads a file's bytes: looked up under a view, fetched after it has been let go.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::disk::Buffer;
+use crate::error::{Error, Result};
+use crate::meta::keys::Ino;
+use crate::meta::table::View;
+use crate::segment::{Pin, Segment, Segments, Source, Span};
+
+/// Extents read at once. It bounds the memory that a range of tiny extents takes.
+const IN_FLIGHT: usize = 256;
+const MAX_PREFETCH_EXTENTS: usize = 4096;
+
+/// Where the bytes of a range are. They stay there for as long as the plan exists.
+pub struct ReadPlan<'a> {
+    segments: &'a Segments,
+    len: usize,
+    /// In order, each with its offset in the range.
+    parts: Vec<(usize, Span, Source)>,
+    _pin: Pin,
+}
+
+impl<'a> View<'a> {
+    /// Holes, and anything past the last extent, read as zeros.
+    pub fn plan(&self, ino: Ino, offset: u64, len: usize) -> Result<ReadPlan<'a>> {
+        self.table.activity.note_request();
+        let range = offset..offset.saturating_add(len as u64);
+        let spans =
+            self.extents(ino, range.clone())?.filter_map(|extent| extent.map(|extent| extent.clip(&range)).transpose());
+        self.plan_spans(len, spans.map(|extent| extent.map(|extent| ((extent.offset - offset) as usize, extent.span))))
+    }
+
+    pub fn plan_span(&self, span: Span) -> Result<ReadPlan<'a>> {
+        self.plan_spans(span.len as usize, [Ok((0, span))].into_iter())
+    }
+
+    fn plan_spans(&self, len: usize, spans: impl Iterator<Item = Result<(usize, Span)>>) -> Result<ReadPlan<'a>> {
+        let segments = &self.table.segments;
+        let mut plan = ReadPlan { segments, len, parts: Vec::new(), _pin: segments.pins.pin() };
+        let mut last = None;
+        for part in spans {
+            let (at, span) = part?;
+            if plan.parts.last().is_some_and(|(before, span, _)| at < before + span.len as usize) {
+                return Err(Error::malformed("extent: it overlaps another"));
+            }
+            plan.parts.push((at, span, self.source(span, &mut last)?));
+        }
+        Ok(plan)
+    }
+
+    /// `last` remembers a segment, which neighbouring extents tend to share.
+    fn source(&self, span: Span, last: &mut Option<Arc<Segment>>) -> Result<Source> {
+        if let Some(segment) = last.as_ref().filter(|segment| segment.id == span.segment) {
+            return Ok(Source::Sealed(segment.clone()));
+        }
+        if let Some(source) = self.table.segments.buffer.find(span)? {
+            return Ok(source);
+        }
+        let segment = self.segment(span.segment)?.ok_or_else(|| Error::malformed("extent: its segment is unknown"))?;
+        Ok(Source::Sealed(last.insert(Arc::new(segment)).clone()))
+    }
+
+    /// Starts fetching a range that is about to be read. Waits for no data.
+    pub fn prefetch(&self, ino: Ino, range: Range<u64>) -> Result<()> {
+        let (segments, mut ranges, mut last) = (&self.table.segments, Vec::new(), None);
+        for extent in self.extents(ino, range.clone())?.take(MAX_PREFETCH_EXTENTS) {
+            let Some(extent) = extent?.clip(&range) else { continue };
+            // An empty slice finds the segment without copying what is still in memory.
+            if let Source::Sealed(segment) = self.source(extent.span.slice(0, 0), &mut last)? {
+                ranges.push((segment, extent.span.range()));
+            }
+        }
+        segments.reader.prefetch(&ranges);
+        Ok(())
+    }
+}
+
+impl ReadPlan<'_> {
+    pub fn read(self) -> Result<Bytes> {
+        let mut whole = Whole { len: self.len, filled: 0, only: None, buffer: None };
+        for parts in self.parts.chunks(IN_FLIGHT) {
+            let (mut pieces, mut counts) = (Vec::new(), Vec::with_capacity(parts.len()));
+            for (_, span, source) in parts {
+                let before = pieces.len();
+                if let Source::Sealed(segment) = source {
+                    self.segments.reader.start_read(segment, span.range(), &mut pieces)?;
+                }
+                counts.push(pieces.len() - before);
+            }
+            let mut pieces = pieces.into_iter();
+            for ((at, _, source), count) in parts.iter().zip(counts) {
+                whole.skip_to(*at);
+                if let Source::Memory(bytes) = source {
+                    whole.push(bytes.clone());
+                }
+                for piece in pieces.by_ref().take(count) {
+                    whole.push(self.segments.reader.finish_read(piece)?);
+                }
+            }
+        }
+        whole.skip_to(self.len);
+        Ok(whole.only.or(whole.buffer.map(Bytes::from_owner)).unwrap_or_default())
+    }
+}
+
+/// Joins pieces, without a copy if one is all there is.
+struct Whole {
+    len: usize,
+    filled: usize,
+    only: Option<Bytes>,
+    buffer: Option<Buffer>,
+}
+
+impl Whole {
+    fn next(&mut self, len: usize) -> &mut [u8] {
+        self.filled += len;
+        &mut self.buffer.get_or_insert_with(|| Buffer::new(self.len))[self.filled - len..self.filled]
+    }
+
+    fn skip_to(&mut self, offset: usize) {
+        if offset > self.filled {
+            self.next(offset - self.filled).fill(0);
+        }
+    }
+
+    fn push(&mut self, bytes: Bytes) {
+        if bytes.len() == self.len {
+            (self.filled, self.only) = (self.len, Some(bytes));
+        } else {
+            self.next(bytes.len()).copy_from_slice(&bytes);
+        }
+    }
+}

@@ -1,0 +1,19 @@
+//! Owns everything about mount points: the kernel's table of mounts, the checks before mounting, mounting
+//! and unmounting, and what the disks themselves are mounted on. It knows nothing of pools or of FUSE requests.
+
+mod address;
+pub mod backing;
+mod guard;
+mod kernel;
+mod loop_device;
+mod mounted;
+mod options;
+pub mod overlap;
+pub mod point;
+mod table;
+
+pub use address::Address;
+pub use kernel::{check_devices, unmount};
+pub use mounted::Mounted;
+pub use options::MountOptions;
+pub use table::{Entry, MountTable};

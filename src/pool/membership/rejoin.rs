@@ -1,0 +1,334 @@
+//! Makes up for lost disks: with the same disk, an empty directory at its path, a spare, or else by
+//! letting the others carry its share.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::enrol::Enroller;
+use super::path_watch::PathWatch;
+use crate::clock::Instant;
+use crate::disk::{Fault, Host};
+use crate::error::Result;
+use crate::lock::{Mutex, Rank};
+use crate::pool::discover::inspect::{CloseOnDrop, Inspection};
+use crate::pool::label::{DiskId, Entry, Label, Role};
+use crate::pool::label_writer::LabelWriter;
+use crate::pool::member::Member;
+use crate::pool::members::Members;
+use crate::pool::warnings::Warnings;
+use crate::text::show;
+
+/// How long one round waits for the paths to answer.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+const OTHER_HISTORY: &str = "it holds writes that the pool lacks, so it is left alone; save them with `pbfs extract` \
+                             after unmounting, or empty it to have it rebuilt";
+
+/// What the files on a disk that has come back show.
+pub enum Returner {
+    Fits,
+    /// It holds writes that the pool lacks.
+    HoldsOtherWrites,
+}
+
+/// Looks at the files of a disk that has come back with this label.
+pub type Vet<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<Returner>;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Haste {
+    /// Waits out the grace period, and the backoff of a disk that keeps failing.
+    Patient,
+    /// The operator has asked, so neither is waited for.
+    Immediate,
+}
+
+/// How a round ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Rejoined {
+    AllThatCanBe,
+    /// A directory will be taken in once it has stayed unchanged for long enough.
+    StillSettling,
+}
+
+#[derive(PartialEq, Eq)]
+enum Readmission {
+    Attached,
+    NotYet,
+    /// The disk belongs to another history.
+    Refused,
+}
+
+/// An empty directory at the path of a member that is absent.
+struct Replacement<'a> {
+    old: &'a Entry,
+    found: Inspection,
+    _closer: CloseOnDrop,
+}
+
+/// What one round has found so far.
+struct Round<'a> {
+    label: &'a Label,
+    absent: Vec<&'a Entry>,
+    haste: Haste,
+    vet: Vet<'a>,
+    replacements: Vec<Replacement<'a>>,
+    outcome: Rejoined,
+}
+
+impl<'a> Round<'a> {
+    /// The absent member that was last seen at `path`. Of two, the one that is staying.
+    fn expected_at(&self, path: &Path) -> Option<&'a Entry> {
+        self.absent.iter().copied().filter(|entry| entry.path == path).min_by_key(|entry| entry.role == Role::Leaving)
+    }
+}
+
+pub struct Rejoiner {
+    host: Arc<dyn Host>,
+    members: Arc<Members>,
+    labels: Arc<LabelWriter>,
+    warnings: Arc<Warnings>,
+    enroller: Enroller,
+    watches: Mutex<BTreeMap<PathBuf, PathWatch>>,
+}
+
+impl Rejoiner {
+    pub(in crate::pool) fn new(
+        host: Arc<dyn Host>,
+        members: Arc<Members>,
+        labels: Arc<LabelWriter>,
+        warnings: Arc<Warnings>,
+    ) -> Self {
+        let enroller = Enroller { members: members.clone(), labels: labels.clone() };
+        Self { host, members, labels, warnings, enroller, watches: Mutex::new(Rank::Rejoiner, BTreeMap::new()) }
+    }
+
+    /// No round runs until the result is dropped.
+    pub(super) fn pause(&self) -> impl Sized {
+        self.watches.lock()
+    }
+
+    pub(in crate::pool) fn stop_watching(&self) {
+        self.watches.lock().clear();
+    }
+
+    /// One round of taking back or replacing the members that are out of service.
+    pub fn rejoin(&self, haste: Haste, vet: Vet<'_>) -> Result<Rejoined> {
+        let mut watches = self.watches.lock();
+        for status in self.members.roster().iter().filter(|status| status.fault.is_some_and(Fault::readable)) {
+            self.retry_writing(status.id, haste);
+        }
+
+        let label = self.members.label();
+        let absent: Vec<_> = label.members.iter().filter(|entry| self.members.get(entry.id).is_none()).collect();
+        let paths = self.paths_to_watch(&absent);
+        watches.retain(|path, _| paths.contains(path));
+        for path in paths {
+            let deadline = self.members.options().deadline;
+            watches.entry(path.clone()).or_default().start_inspecting(&self.host, &path, deadline);
+        }
+
+        let mut round =
+            Round { label: &label, absent, haste, vet, replacements: Vec::new(), outcome: Rejoined::AllThatCanBe };
+        let until = Instant::now() + PATIENCE;
+        for (path, watch) in watches.iter_mut() {
+            match watch.poll(until.saturating_duration_since(Instant::now())) {
+                None => {}
+                Some((Ok(found), closer)) => self.consider(&mut round, watch, found, closer),
+                Some((Err(error), _)) => {
+                    let why = (error.kind() != ErrorKind::NotFound).then(|| error.to_string());
+                    round.expected_at(path).inspect(|entry| self.note(entry.id, why));
+                }
+            }
+        }
+        if self.members.check_writable().is_ok() {
+            self.adopt(&round.replacements)?;
+            let skips_grace = haste == Haste::Immediate && round.outcome == Rejoined::AllThatCanBe;
+            self.labels.change(|label| {
+                self.update_paths(label);
+                self.reassign_roles(label, skips_grace);
+                Ok(())
+            })?;
+        }
+        Ok(round.outcome)
+    }
+
+    /// Where the absent members were last seen, and the paths of the mount that hold no member.
+    fn paths_to_watch(&self, absent: &[&Entry]) -> BTreeSet<PathBuf> {
+        if absent.is_empty() {
+            return BTreeSet::new();
+        }
+        let present = self.members.present();
+        let is_vacant = |path: &&PathBuf| {
+            !path.as_os_str().is_empty() && present.iter().all(|member| member.drive().path() != *path)
+        };
+        let last_seen = absent.iter().map(|entry| &entry.path);
+        last_seen.chain(&self.members.options().disks).filter(is_vacant).cloned().collect()
+    }
+
+    /// Decides whether a directory is a member that has come back, or a replacement for one.
+    fn consider(&self, round: &mut Round<'_>, watch: &mut PathWatch, found: Inspection, closer: CloseOnDrop) {
+        let has_settled = watch.has_settled(&found, self.members.options().settle);
+        let returning = found
+            .identity()
+            .filter(|disk| disk.pool == round.label.pool && round.absent.iter().any(|entry| entry.id == disk.id));
+        if let Some(disk) = returning {
+            if watch.refused && round.haste == Haste::Patient {
+                return;
+            }
+            if disk.complete || has_settled {
+                watch.refused = self.readmit(disk.id, &found, round.haste, round.vet) == Readmission::Refused;
+            } else {
+                round.outcome = Rejoined::StillSettling;
+            }
+            return;
+        }
+        let Some(old) = round.expected_at(found.path()).filter(|entry| entry.role != Role::Leaving) else { return };
+        match self.why_no_replacement(old, &found) {
+            Some(reason) => self.note(old.id, Some(reason)),
+            None if self.members.check_writable().is_err() => {}
+            None if has_settled => round.replacements.push(Replacement { old, found, _closer: closer }),
+            None => round.outcome = Rejoined::StillSettling,
+        }
+    }
+
+    /// Sets the note that the status shows beside the disk.
+    fn note(&self, id: DiskId, note: Option<String>) {
+        self.members.update(id, |state| state.note = note);
+    }
+
+    /// Tries whether a disk that refused writes takes them again.
+    fn retry_writing(&self, id: DiskId, haste: Haste) {
+        if let Some(member) = self.members.get(id).filter(|_| self.members.may_retry(id, haste == Haste::Immediate)) {
+            member.drive().revive();
+            self.attach(member);
+        }
+    }
+
+    fn readmit(&self, id: DiskId, found: &Inspection, haste: Haste, vet: Vet<'_>) -> Readmission {
+        let keep_out = |readmission, note: &str| {
+            self.note(id, Some(note.into()));
+            readmission
+        };
+        let label = self.labels.while_unchanged(|label, proposal| proposal.unwrap_or(label).clone());
+        let theirs = found.identity().and_then(|disk| disk.label.as_ref());
+        if !self.members.may_retry(id, haste == Haste::Immediate) {
+            let note = "it keeps failing, so it is left out for a while; `pbfs repair` tries it now";
+            return keep_out(Readmission::NotYet, note);
+        }
+        if found.lock().is_err() {
+            return keep_out(Readmission::NotYet, "a request to it is still stuck, or another process holds it");
+        }
+        log::debug!("the member {id} has turned up at {}, and is checked", show(found.path()));
+        let member = Member::new(label.pool, id, found, &self.members.present());
+        let has_diverged = theirs.is_some_and(|theirs| !label.descends_from(theirs));
+        let returner = if has_diverged { Ok(Returner::HoldsOtherWrites) } else { vet(&member, theirs) };
+        match returner {
+            Err(error) => keep_out(Readmission::NotYet, &error.to_string()),
+            // Every read is verified, so a pool that writes nothing can use any disk.
+            Ok(Returner::HoldsOtherWrites) if self.members.read_only() => {
+                self.warnings.add_about(found.path(), "holds writes that this mount does not show; mount again");
+                self.attach(member);
+                Readmission::Attached
+            }
+            Ok(Returner::HoldsOtherWrites) => {
+                log::warn!("{}: {OTHER_HISTORY}", show(found.path()));
+                keep_out(Readmission::Refused, OTHER_HISTORY)
+            }
+            Ok(Returner::Fits) => {
+                self.attach(member);
+                Readmission::Attached
+            }
+        }
+    }
+
+    /// Brings the member's label up to date, which also tests the disk, and puts it back in service.
+    fn attach(&self, member: Member) {
+        let (read_only, path) = (self.members.read_only(), show(member.drive().path()));
+        // Until it has proved itself, a disk that hangs must not hold up the others' labels.
+        let tested = if read_only { Ok(()) } else { member.try_writing().wait() };
+        self.labels.while_unchanged(|label, proposal| {
+            let label = proposal.unwrap_or(label);
+            let written = if read_only { tested } else { tested.and_then(|()| member.initialize(label).wait()) };
+            self.members.update(member.id(), |state| match written {
+                Ok(()) => {
+                    state.attach(member);
+                    state.label_epoch = label.epoch;
+                    log::info!("{path} is back");
+                }
+                Err(error) => state.attach_failing(member, error.to_string()),
+            });
+        });
+    }
+
+    fn why_no_replacement(&self, entry: &Entry, found: &Inspection) -> Option<String> {
+        let label = self.members.label();
+        if !found.is_unused(&label) {
+            let reason = found.refuse_foreign(Some(label.pool)).err().map(|error| error.to_string());
+            return reason.or_else(|| Some("its path holds another disk of this pool, or a former one".into()));
+        }
+        found.refuse_bare_mount_point(entry).err().map(|error| error.to_string())
+    }
+
+    fn adopt(&self, replacements: &[Replacement<'_>]) -> Result<()> {
+        let mut swaps = Vec::new();
+        for Replacement { old, found, .. } in replacements {
+            let role = if old.role == Role::Spare { Role::Spare } else { Role::Active };
+            match found.lock().and_then(|()| self.enroller.label_new_disk(found, role)) {
+                Ok(new) => swaps.push((old.id, new)),
+                Err(error) => self.note(old.id, Some(error.to_string())),
+            }
+        }
+        if swaps.is_empty() {
+            return Ok(());
+        }
+        self.enroller.change_members(|label| {
+            for (old, new) in swaps {
+                // It may have been removed since the directory was looked at.
+                if label.entry(old).is_none_or(|entry| entry.role == Role::Leaving) {
+                    continue;
+                }
+                log::info!("rebuilding onto the empty directory {}", new.name());
+                label.set_role(old, Role::Leaving);
+                let position = label.members.iter().position(|entry| entry.id == old).unwrap_or(0);
+                label.members.insert(position, new);
+            }
+            Ok(())
+        })
+    }
+
+    fn update_paths(&self, label: &mut Label) {
+        for member in self.members.present() {
+            let moved = |entry: &&mut Entry| entry.id == member.id() && entry.path != member.drive().path();
+            if let Some(entry) = label.members.iter_mut().find(moved) {
+                entry.locate(member.drive().path(), member.place());
+            }
+        }
+    }
+
+    /// Takes back the members that were out and work again, and finds a substitute for each that is lost.
+    fn reassign_roles(&self, label: &mut Label, skips_grace: bool) {
+        let roster = self.members.roster();
+        let with_role = |role| roster.iter().filter(move |status| status.role == role);
+        let mut working = with_role(Role::Active).filter(|status| status.is_working()).count();
+        for back in with_role(Role::Out).filter(|status| status.is_working()) {
+            label.set_role(back.id, Role::Active);
+            working += 1;
+        }
+        let mut spares = with_role(Role::Spare).filter(|status| status.is_working());
+        let overdue = with_role(Role::Active).filter(|status| status.overdue || (skips_grace && !status.is_working()));
+        let still_out = with_role(Role::Out).filter(|status| !status.is_working());
+        for lost in overdue.chain(still_out) {
+            if let Some(spare) = spares.next() {
+                log::info!("the spare {} takes the place of {}", show(&spare.path), show(&lost.path));
+                label.set_role(spare.id, Role::Active);
+                label.set_role(lost.id, Role::Leaving);
+                working += 1;
+            } else if working >= label.code.n() {
+                label.set_role(lost.id, Role::Out);
+            }
+        }
+    }
+}

@@ -1,0 +1,298 @@
+//! Makes whole shards again: a lost one by the code's repair plan, several by a full decode, and a
+//! damaged one by decoding only its bad blocks.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::fetch::Fetcher;
+use super::recover::Recovery;
+use super::scan::{Effort, Scan, Scanning};
+use crate::code::{Cell, Code, Schedule};
+use crate::disk::{self, BLOCK, Buffer};
+use crate::error::{Error, Result};
+use crate::segment::geometry::{Geometry, Segment, cut};
+use crate::segment::shard::format::{Image, Shard, is_damage, whole_blocks};
+
+/// What came of making shards whole.
+#[derive(Default)]
+pub struct Rebuilt {
+    /// By node. A node is left out if too many shards are gone to rebuild any of it.
+    pub images: BTreeMap<usize, Image>,
+    /// The ranges of the segment's data, on these nodes, that nothing could mend.
+    pub lost: Vec<Range<usize>>,
+    /// From helpers, checksums included.
+    pub bytes_read: u64,
+}
+
+impl Rebuilt {
+    pub fn absorb(&mut self, other: Self) {
+        self.images.extend(other.images);
+        self.lost.extend(other.lost);
+        self.bytes_read += other.bytes_read;
+    }
+
+    /// `lost`, in order and without overlaps.
+    pub fn lost_ranges(&self) -> Vec<Range<usize>> {
+        let mut lost = self.lost.clone();
+        lost.sort_unstable_by_key(|range| range.start);
+        merge(lost)
+    }
+}
+
+/// What reading a whole shard showed.
+pub enum Verdict {
+    Sound(Image),
+    /// Some of it was wrong, and this is the best that can be made of it.
+    Patched(Rebuilt),
+    /// None of it is of use, or its disk fails too many reads to find out.
+    Ruined,
+    /// Its disk is not here.
+    Absent,
+}
+
+/// Joins ranges that touch; they come in rising order of their starts.
+fn merge(ranges: impl IntoIterator<Item = Range<usize>>) -> Vec<Range<usize>> {
+    let mut merged: Vec<Range<usize>> = Vec::new();
+    for range in ranges {
+        match merged.last_mut() {
+            Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
+            _ => merged.push(range),
+        }
+    }
+    merged
+}
+
+/// The parts of cells that a block of a shard's body holds.
+fn cells_in(geometry: &Geometry, node: usize, block: usize) -> impl Iterator<Item = (Cell, Range<usize>)> + use<> {
+    let symbol = geometry.symbol;
+    cut(block * BLOCK..((block + 1) * BLOCK).min(symbol * geometry.code.m()), symbol).map(move |part| {
+        (Cell { node, column: part.start / symbol }, part.start % symbol..part.start % symbol + part.len())
+    })
+}
+
+pub struct Rebuilder {
+    fetcher: Arc<Fetcher>,
+}
+
+impl Rebuilder {
+    pub fn new(fetcher: Arc<Fetcher>) -> Self {
+        Self { fetcher }
+    }
+
+    /// Reads runs of several shards at once. `None` stands for a shard to do without if at all possible.
+    fn scan(
+        &self,
+        segment: &Segment,
+        runs: BTreeMap<usize, Vec<Range<usize>>>,
+    ) -> impl Iterator<Item = (usize, Result<Option<Scan>>)> {
+        let pool = self.fetcher.pool.label().pool;
+        let start = |(node, runs)| {
+            let shard = Shard::new(pool, segment, node);
+            let scan = |member| (Scanning::start(shard, &member, &self.fetcher.tables, runs, Effort::Light), member);
+            (node, self.fetcher.holder(segment, node).map(scan))
+        };
+        runs.into_iter().map(start).collect::<Vec<_>>().into_iter().map(|(node, started)| {
+            let Some((pending, member)) = started else { return (node, Ok(None)) };
+            let result = pending.wait();
+            if result.as_ref().map_or_else(is_damage, |scan| !scan.bad.is_empty() || !scan.tidy) {
+                member.count_damage();
+            }
+            match result {
+                Err(error) if disk::is_shortage(&error) => (node, Err(member.annotate(error))),
+                result => (node, Ok(result.ok().filter(|scan| !scan.useless))),
+            }
+        })
+    }
+
+    /// Reads these nodes' shards in full and judges each.
+    pub fn examine(
+        &self,
+        segment: &Segment,
+        nodes: &[usize],
+        mut each: impl FnMut(usize, Verdict) -> Result<()>,
+    ) -> Result<()> {
+        let geometry = &segment.geometry;
+        let whole = nodes.iter().map(|&node| (node, std::iter::once(0..geometry.body_len()).collect()));
+        for (node, scan) in self.scan(segment, whole.collect()) {
+            let Some((mut scan, (_, mut body))) = scan?.and_then(|mut scan| scan.runs.pop().map(|run| (scan, run)))
+            else {
+                each(
+                    node,
+                    if self.fetcher.holder(segment, node).is_some() { Verdict::Ruined } else { Verdict::Absent },
+                )?;
+                continue;
+            };
+            let (mut patched, mut recovery) = (Rebuilt::default(), Recovery::new(&self.fetcher, segment));
+            recovery.learn(node, &scan);
+            let parts = scan.bad.iter().flat_map(|&block| cells_in(geometry, node, block));
+            let mut lost = Vec::new();
+            for range in merge(parts.map(|(cell, range)| geometry.in_body(cell, &range)))
+                .into_iter()
+                .flat_map(|run| cut(run, geometry.symbol))
+            {
+                let (cell, start) =
+                    (Cell { node, column: range.start / geometry.symbol }, range.start % geometry.symbol);
+                recovery.patch(cell, start..start + range.len(), &mut body, &mut lost)?;
+            }
+            scan.tidy &= scan.bad.is_empty();
+            self.complete(segment, node, body, lost, &recovery, &mut patched)?;
+            match patched.images.remove(&node) {
+                Some(image) if scan.tidy => each(node, Verdict::Sound(image))?,
+                image => {
+                    patched.images.extend(image.map(|image| (node, image)));
+                    each(node, Verdict::Patched(patched))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts the header on a body, and checks the result against what was sealed.
+    fn complete(
+        &self,
+        segment: &Segment,
+        node: usize,
+        mut body: Buffer,
+        mut lost: Vec<(Cell, Range<usize>)>,
+        recovery: &Recovery<'_>,
+        into: &mut Rebuilt,
+    ) -> Result<()> {
+        let geometry = &segment.geometry;
+        body[geometry.symbol * geometry.code.m()..].fill(0);
+        let shard = Shard::new(self.fetcher.pool.label().pool, segment, node);
+        // Blocks that had lost only their checksums are proved once the others have been mended.
+        if !lost.is_empty() && shard.restore_header(&vec![0; geometry.header_len()], &body, |_| false).is_some() {
+            lost.clear();
+        }
+        let mut blocks = Vec::new();
+        for (cell, range) in lost {
+            let in_body = geometry.in_body(cell, &range);
+            blocks.extend(in_body.start / BLOCK..in_body.end.div_ceil(BLOCK));
+            body[in_body].fill(0);
+            into.lost.extend((node < geometry.code.k()).then(|| geometry.in_data(cell, &range)));
+        }
+        let mut image = shard.image(vec![Bytes::from_owner(body)], &blocks);
+        image.supersedes = image.whole || !recovery.met_unreadable(node);
+        if blocks.is_empty() && image.digest != segment.shards[node].digest {
+            return Err(Error::io(format!(
+                "shard {node} of segment {} differs from what was sealed, though all its sources verified; test this \
+                 machine's memory",
+                segment.id
+            )));
+        }
+        into.images.insert(node, image);
+        Ok(())
+    }
+
+    /// Rebuilds the shards of `nodes` from the others.
+    pub fn rebuild(&self, segment: &Segment, nodes: &[usize]) -> Result<Rebuilt> {
+        let (geometry, code) = (&segment.geometry, Code::new(segment.geometry.code));
+        let wanted: Vec<_> = nodes.iter().flat_map(|&node| geometry.cells_of(node)).collect();
+        let mut lost: BTreeSet<_> = self.fetcher.absent(segment).into_iter().chain(nodes.iter().copied()).collect();
+        let (mut rebuilt, mut recovery) = (Rebuilt::default(), Recovery::new(&self.fetcher, segment));
+        let (schedule, scans) = loop {
+            let plan = (nodes.len() == 1).then(|| code.repairer(nodes[0]));
+            let plan = plan.filter(|plan| plan.inputs().iter().all(|cell| !lost.contains(&cell.node)));
+            let Some(schedule) = plan.or_else(|| code.decoder(&wanted, &Vec::from_iter(lost.iter().copied())).ok())
+            else {
+                if lost.iter().any(|&node| self.fetcher.holder(segment, node).is_some()) {
+                    return self.salvage(segment, nodes, recovery, rebuilt);
+                }
+                let data =
+                    lost.iter().filter(|&&node| node < geometry.code.k()).flat_map(|&node| geometry.cells_of(node));
+                rebuilt.lost = data.map(|cell| geometry.in_data(cell, &(0..geometry.symbol))).collect();
+                return Ok(rebuilt);
+            };
+            log::debug!("segment {}: rebuilding shards {nodes:?} from {} symbols", segment.id, schedule.inputs().len());
+            let (mut scans, lost_before) = (BTreeMap::new(), lost.len());
+            for (node, scan) in self.scan(segment, runs_of(geometry, &schedule)) {
+                let scan = scan?;
+                if scan.as_ref().is_none_or(|scan| !scan.bad.is_empty() || !scan.tidy) {
+                    self.fetcher.suspect(segment, node);
+                }
+                rebuilt.bytes_read += scan.as_ref().map_or(0, |scan| scan.bytes_read);
+                match scan {
+                    Some(scan) => {
+                        recovery.learn(node, &scan);
+                        scans.insert(node, scan);
+                    }
+                    None => _ = lost.insert(node),
+                }
+            }
+            if lost.len() == lost_before {
+                break (schedule, scans);
+            }
+        };
+
+        let whole = 0..geometry.symbol;
+        let mut bodies: Vec<_> = nodes.iter().map(|_| Buffer::new(geometry.body_len())).collect();
+        let inputs: Vec<_> =
+            schedule.inputs().iter().map(|&cell| scans[&cell.node].slice(geometry.in_body(cell, &whole))).collect();
+        let outputs = bodies.iter_mut().flat_map(|body| body.chunks_mut(geometry.symbol).take(geometry.code.m()));
+        schedule.run(&inputs, &mut outputs.collect::<Vec<_>>());
+
+        // The codes work byte by byte, so a bad block spoils just that range of each output.
+        let bad = scans
+            .iter()
+            .flat_map(|(&node, scan)| scan.bad.iter().flat_map(move |&block| cells_in(geometry, node, block)));
+        let mut spoilt: Vec<_> =
+            bad.filter(|(cell, _)| schedule.inputs().contains(cell)).map(|(_, range)| range).collect();
+        drop(scans);
+        spoilt.sort_unstable_by_key(|range| range.start);
+        let mut unmended = vec![Vec::new(); nodes.len()];
+        for range in merge(spoilt) {
+            rebuilt.bytes_read += (range.len() * geometry.code.k() * geometry.code.m()) as u64;
+            let decoded = recovery.decode(&wanted, &range);
+            for (index, &cell) in wanted.iter().enumerate() {
+                let shard = index / geometry.code.m();
+                match &decoded {
+                    Some(cells) => bodies[shard][geometry.in_body(cell, &range)].copy_from_slice(&cells[index]),
+                    None => recovery.patch(cell, range.clone(), &mut bodies[shard], &mut unmended[shard])?,
+                }
+            }
+        }
+        for ((&node, body), lost) in nodes.iter().zip(bodies).zip(unmended) {
+            self.complete(segment, node, body, lost, &recovery, &mut rebuilt)?;
+        }
+        Ok(rebuilt)
+    }
+
+    /// Rebuilds what can be rebuilt of `nodes` when too few shards are sound, from whatever parts of
+    /// the others, and of their own files, can still be read.
+    fn salvage(
+        &self,
+        segment: &Segment,
+        nodes: &[usize],
+        mut recovery: Recovery<'_>,
+        mut rebuilt: Rebuilt,
+    ) -> Result<Rebuilt> {
+        let geometry = &segment.geometry;
+        for &node in nodes {
+            let (mut body, mut lost) = (Buffer::new(geometry.body_len()), Vec::new());
+            body.fill(0);
+            for cell in geometry.cells_of(node) {
+                recovery.patch(cell, 0..geometry.symbol, &mut body, &mut lost)?;
+            }
+            let all_lost =
+                lost.iter().map(|(_, range)| range.len()).sum::<usize>() == geometry.symbol * geometry.code.m();
+            self.complete(segment, node, body, lost, &recovery, &mut rebuilt)?;
+            if all_lost && rebuilt.images.get(&node).is_some_and(|image| !image.whole) {
+                rebuilt.images.remove(&node);
+            }
+        }
+        Ok(rebuilt)
+    }
+}
+
+/// What each helper has to read, in as few runs as possible.
+fn runs_of(geometry: &Geometry, schedule: &Schedule) -> BTreeMap<usize, Vec<Range<usize>>> {
+    let blocks = |&cell: &Cell| whole_blocks(&geometry.in_body(cell, &(0..geometry.symbol)));
+    schedule
+        .inputs()
+        .chunk_by(|a, b| a.node == b.node)
+        .map(|cells| (cells[0].node, merge(cells.iter().map(blocks))))
+        .collect()
+}

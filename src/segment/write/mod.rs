@@ -1,0 +1,4 @@
+//! The write path: data gathers in the buffer, and the sealer encodes and stores each full segment.
+
+pub mod buffer;
+pub mod seal;
