@@ -40,6 +40,8 @@ pub struct Scheduler {
     progress: Arc<Progress>,
     shutdown: Arc<Shutdown>,
     queue: WorkQueue,
+    /// Whether the verifier had work at its last step.
+    is_verifying: bool,
 
     surveyor: Surveyor,
     repairer: Repairer,
@@ -83,6 +85,7 @@ impl Scheduler {
             progress,
             shutdown,
             queue: WorkQueue::default(),
+            is_verifying: false,
             has_loaded_records: Published::default(),
             failure: Published::default(),
         }
@@ -184,7 +187,7 @@ impl Scheduler {
         first
             .or_try(|| self.repair())?
             .or_try(|| self.reconcile())?
-            .or_try(|| self.verifier.step(&mut self.queue))?
+            .or_try(|| self.verify())?
             .or_try(|| self.dismiss_drained())?
             .or_try(|| self.delete_kept())
     }
@@ -209,6 +212,17 @@ impl Scheduler {
 
     fn reconcile(&mut self) -> Result<Step> {
         self.reconciler.step(&mut self.queue, &mut self.verifier.records)
+    }
+
+    /// Files that were spared for the sake of suspect shards may be needless once those have been checked.
+    fn verify(&mut self) -> Result<Step> {
+        let step = self.verifier.step(&mut self.queue)?;
+        let was_verifying = std::mem::replace(&mut self.is_verifying, step.worked());
+        if was_verifying && step == Step::Idle {
+            self.reconciler.note_new_shards();
+            return self.reconcile();
+        }
+        Ok(step)
     }
 
     fn list_damage(&mut self) -> Result<Step> {

@@ -108,7 +108,7 @@ impl Reconciler {
         self.visited.retain(|id, attach_count| reconciled.0.get(id) == Some(attach_count));
     }
 
-    /// A repair, or a disk that is back, may make the files that were spared needless.
+    /// A repair, a check, or a disk that is back, may make the files that were spared needless.
     pub fn note_new_shards(&mut self) {
         if std::mem::take(&mut self.spared) {
             self.redo_all();
