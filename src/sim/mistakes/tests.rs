@@ -6,7 +6,7 @@ use super::violation::Invariant;
 use crate::safeguard::Safeguard;
 use crate::sim::{setting, with_seeds};
 
-const SEEDS: u64 = 44;
+const SEEDS: u64 = 55;
 /// A safeguard has to be missed within this many seeds.
 const SEEDS_TO_NOTICE: u64 = 200;
 

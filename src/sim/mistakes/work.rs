@@ -104,6 +104,9 @@ impl Site {
         let members = self.label().members.iter().filter(|entry| entry.role == Role::Active);
         let members: Vec<_> = members.map(|entry| entry.path.clone()).collect();
         let (count, old) = (members.len(), pick(members)?);
+        if count > self.label().code.n() && one_in(2) {
+            return Some(Task::Remove(old));
+        }
         Some(match fastrand::u32(..if self.disks.len() < MAX_DISKS { 8 } else { 5 }) {
             0..2 => Task::Remove(old),
             2..5 => {
