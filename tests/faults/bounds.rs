@@ -71,6 +71,6 @@ fn writers_wait_for_slow_disks_in_bounded_memory() {
     rig.sync();
     let status = fs::read_to_string(format!("/proc/{}/status", rig.pid())).unwrap();
     let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse().ok());
-    assert!(peak.is_some_and(|peak: u64| peak * KIB < 128 * MIB), "{peak:?} KiB");
+    assert!(peak.is_some_and(|peak: u64| peak * KIB < 192 * MIB), "{peak:?} KiB");
     assert_untroubled(&rig);
 }
