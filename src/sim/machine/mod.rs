@@ -37,8 +37,6 @@ type Mishap = Box<dyn FnOnce(&mut World) + Send>;
 struct State {
     world: World,
     time: u64,
-    /// A hash of every request so far.
-    trace: u64,
     locked: BTreeSet<SlotId>,
     /// A fair sample of the moments since `sampling` began, and how large it is to be.
     moments: Vec<Moment>,
@@ -72,7 +70,6 @@ impl Machine {
         let state = State {
             world,
             time: 0,
-            trace: 0,
             locked: BTreeSet::new(),
             moments: Vec::new(),
             sampling: (0, 0),
@@ -102,7 +99,7 @@ impl Machine {
     }
 
     pub fn trace(&self) -> u64 {
-        self.state.lock().trace
+        self.state.lock().world.trace
     }
 
     /// Lets `mishap` happen once this many more changes have been made.

@@ -69,6 +69,8 @@ pub struct SlotId(pub(super) usize);
 /// Copies are cheap. Indexing by a path gives the directory that is there now.
 #[derive(Clone)]
 pub struct World {
+    /// A hash of the disk, the kind and the file of every request so far, over all boots.
+    pub(super) trace: u64,
     pub(super) slots: Vec<Slot>,
     /// The first is the root filesystem.
     pub(super) filesystems: Vec<Filesystem>,
@@ -81,7 +83,7 @@ pub struct World {
 impl Default for World {
     fn default() -> Self {
         let root = Filesystem { mount_point: "/".into(), size: 1 << 30, foreign: 0 };
-        Self { slots: Vec::new(), filesystems: vec![root], shortage: 0.0, skips_flush: |_| false }
+        Self { trace: 0, slots: Vec::new(), filesystems: vec![root], shortage: 0.0, skips_flush: |_| false }
     }
 }
 
