@@ -13,10 +13,12 @@ use parking_lot::{Condvar, RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWri
 /// From the first lock to take to the last. Those up to `CacheSlot` may be held while waiting for a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// `Volume`: from checking an operator's change of the members or the code until it is made.
+    /// `Volume`: from checking a `remove`, `replace` or `recode` until the label has been changed.
     Reconfiguration,
     /// `Scheduler`: one step of surveying, repair, reconciling, recoding, rebalancing or scrub.
     Scheduler,
+    /// `Repairer`: the scheduler's state, while it is lent to the threads of one round of repairs.
+    RepairRound,
     /// `Cleaner`: one round of cleaning, in the background or for a writer.
     Cleaner,
     /// `Orphans`: one step of freeing deleted files.

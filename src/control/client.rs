@@ -58,7 +58,7 @@ impl Daemon {
         !self.status().is_err_and(|error| error.errno() == libc::ENOTCONN)
     }
 
-    /// Also gives the daemon's process id, which is 0 if it lies outside this pid namespace.
+    /// Returns the status and the daemon's process id, which is 0 if it lies outside this pid namespace.
     pub fn status(&self) -> Result<(Status, i32)> {
         let mut call = self.call(&Request::Status)?;
         match call.receive(Some(STATUS_PATIENCE))? {

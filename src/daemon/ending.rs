@@ -126,7 +126,7 @@ impl Ending {
         Ok(End::Unmounted { lost_writes: writes.lost_writes() })
     }
 
-    /// Unmounts on a signal, and then sets itself a deadline. `None` if the mount is still in use at that.
+    /// Unmounts on a signal, and then sets itself a deadline. `None` if the mount is still in use at the deadline.
     fn await_disconnect(
         &mut self,
         mut deadline: Option<Instant>,

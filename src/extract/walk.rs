@@ -64,7 +64,7 @@ struct Frame {
 pub(super) struct Walk<'a> {
     fs: &'a Fs,
     selection: &'a Selection,
-    /// Of the innermost frame.
+    /// The path of the innermost frame.
     path: PathBuf,
     frames: Vec<Frame>,
     started: bool,

@@ -49,7 +49,7 @@ impl Fs {
         if inode != old {
             inode.save(&mut txn);
         }
-        txn.commit()?;
+        txn.apply()?;
         if inode.is_trimming() && changes.size.is_some() {
             return self.begin_on_file(ino, Need::Nothing).map(|(_, trimmed)| trimmed);
         }

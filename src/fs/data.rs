@@ -35,7 +35,7 @@ impl Fs {
             }
             orphans::trim(&mut txn, &mut inode, STEP)?;
             inode.save(&mut txn);
-            txn.commit()?;
+            txn.apply()?;
         }
     }
 
@@ -66,7 +66,7 @@ impl Fs {
                 inode.size = inode.size.max(end);
                 inode.save(&mut txn);
             }
-            txn.commit()
+            txn.apply()
         })
     }
 
@@ -82,7 +82,7 @@ impl Fs {
             inode.size = end;
             inode.save(&mut txn);
         }
-        txn.commit()
+        txn.apply()
     }
 
     /// Makes a hole, to the byte. The size stays. A hole within one extent makes two of it, and so is
@@ -96,7 +96,7 @@ impl Fs {
             let progress = txn.unmap(ino, left.clone(), STEP)?;
             inode.count_mapped(progress.mapped);
             inode.save(&mut txn);
-            txn.commit()?;
+            txn.apply()?;
             left.start = progress.reached;
         }
         Ok(())
@@ -139,7 +139,7 @@ impl Fs {
         inode.count_mapped(progress.mapped);
         inode.size = inode.size.max(to_offset + copied);
         inode.save(&mut txn);
-        txn.commit().map(|()| copied)
+        txn.apply().map(|()| copied)
     }
 
     /// The first byte of data at or after `offset`.

@@ -50,7 +50,7 @@ impl Fs {
         let mut txn = self.store.begin(Need::Nothing)?;
         let node = NewNode { uid, gid, ..NewNode::new(Kind::Directory, 0o755) };
         node.make_inode(&mut txn, ROOT, self.store.pool().label().epoch)?.save(&mut txn);
-        txn.commit()?;
+        txn.apply()?;
         self.sync()
     }
 

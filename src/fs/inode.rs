@@ -53,13 +53,13 @@ pub struct Inode {
     pub mtime: Time,
     pub ctime: Time,
     pub btime: Time,
-    /// Of a device.
+    /// The number of the device that a device node stands for.
     pub rdev: u32,
-    /// Of a symbolic link.
+    /// Where a symbolic link points.
     pub target: Vec<u8>,
-    /// Of a directory.
+    /// The directory that a directory lies in.
     pub parent: Ino,
-    /// Of a directory: what its next new entry gets.
+    /// The cookie that a directory's next new entry gets.
     pub next_cookie: Cookie,
     /// A truncation has yet to remove extents beyond the size, from this offset on.
     pub(super) trim_from: Option<u64>,

@@ -16,7 +16,7 @@ impl Fs {
         dir.attach(&mut txn, name, &mut inode, None)?;
         dir.save(&mut txn);
         inode.save(&mut txn);
-        txn.commit().map(|()| inode)
+        txn.apply().map(|()| inode)
     }
 
     /// Makes a regular file without a name, held once; see [`Fs::hold`].
@@ -27,7 +27,7 @@ impl Fs {
         self.hold(inode.ino);
         self.orphans.enter(&mut txn, &inode);
         inode.save(&mut txn);
-        txn.commit().inspect_err(|_| self.release(inode.ino, 1)).map(|()| inode)
+        txn.apply().inspect_err(|_| self.release(inode.ino, 1)).map(|()| inode)
     }
 
     fn new_child(&self, txn: &mut Txn, dir: &Inode, node: &NewNode) -> Result<Inode> {
@@ -60,7 +60,7 @@ impl Fs {
         dir.attach(&mut txn, name, &mut inode, None)?;
         dir.save(&mut txn);
         inode.save(&mut txn);
-        txn.commit().map(|()| inode)
+        txn.apply().map(|()| inode)
     }
 
     /// The space of a file that has lost its last name comes back through [`Fs::reap`].
@@ -78,7 +78,7 @@ impl Fs {
         let link = dir::find(&txn, dir.ino, name)?.ok_or(Error::code(libc::ENOENT))?;
         self.remove_entry(&mut txn, &mut dir, name, link, is_dir)?;
         dir.save(&mut txn);
-        txn.commit()
+        txn.apply()
     }
 
     /// Takes away a name, which must be that of an empty directory, or else of no directory.

@@ -16,9 +16,9 @@ pub struct NewNode<'a> {
     pub umask: u16,
     pub uid: u32,
     pub gid: u32,
-    /// Of a device.
+    /// The number of the device that a device node stands for.
     pub rdev: u32,
-    /// Of a symbolic link.
+    /// Where a symbolic link points.
     pub target: &'a [u8],
 }
 

@@ -126,7 +126,7 @@ impl Orphans {
 
     /// Where to go on, and whether anything was freed.
     fn reap_from(&self, store: &Store, from: u64) -> Result<(u64, bool)> {
-        let mut txn = store.begin_upkeep()?;
+        let mut txn = store.begin_background()?;
         let (mut next, mut spent, mut freed) = (first_from(&txn, from)?, 0, false);
         while next != NONE && spent < STEP {
             let mut inode = Inode::follow(&txn, Ino(next))?;
@@ -144,7 +144,7 @@ impl Orphans {
                 next = first_from(&txn, next + 1)?;
             }
         }
-        txn.commit().map(|()| (next, freed))
+        txn.apply().map(|()| (next, freed))
     }
 }
 

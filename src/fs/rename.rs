@@ -70,6 +70,6 @@ impl Fs {
         dirs[new].attach(&mut txn, new_name, &mut moved, place)?;
         moved.save(&mut txn);
         dirs.iter().for_each(|dir| dir.save(&mut txn));
-        txn.commit()
+        txn.apply()
     }
 }

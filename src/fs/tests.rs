@@ -94,7 +94,7 @@ fn start_truncating(fs: &Fs, ino: Ino, size: u64) {
     fs.resize(&mut txn, &mut inode, size).unwrap();
     assert!(inode.is_trimming());
     inode.save(&mut txn);
-    txn.commit().unwrap();
+    txn.apply().unwrap();
 }
 
 #[test]
@@ -262,7 +262,7 @@ fn a_pause_is_followed_by_a_commit_and_sooner_if_that_seals_nothing() {
     let file = make(&fs, ROOT, "file", Kind::File);
     let is_committed_after = |millis| {
         simulated::advance(std::time::Duration::from_millis(millis));
-        fs.store.committer.commit_if_due().unwrap();
+        fs.store.commit_policy.commit_if_due().unwrap();
         fs.store.committer.is_durable(fs.store.version())
     };
     for offset in 0..10 {
@@ -335,7 +335,7 @@ fn damaged_records_never_panic() {
     };
     let (sound, mut refused) = (all(&fs.store.view().unwrap()), 0);
     for _ in 0..5000 {
-        let mut txn = fs.store.begin_upkeep().unwrap();
+        let mut txn = fs.store.begin_background().unwrap();
         all(&txn).into_iter().for_each(|(key, _)| txn.delete(key));
         sound.iter().for_each(|(key, value)| txn.put(key.clone(), value));
         let (key, mut value) = rng.choice(&sound).unwrap().clone();
@@ -346,7 +346,7 @@ fn damaged_records_never_panic() {
             _ => value.iter_mut().skip(at).take(1).for_each(|byte| *byte = rng.u8(..)),
         }
         txn.put(key, &value);
-        txn.commit().unwrap();
+        txn.apply().unwrap();
 
         let outcomes = [
             fs.lookup(dir, b"file").map(|inode| _ = std::time::SystemTime::from(inode.mtime)),

@@ -75,7 +75,7 @@ impl Fs {
         }
         inode.ctime = Time::now();
         inode.save(&mut txn);
-        txn.commit()
+        txn.apply()
     }
 
     pub fn removexattr(&self, ino: Ino, name: &[u8]) -> Result<()> {
@@ -89,6 +89,6 @@ impl Fs {
         txn.delete(key(ino, name));
         inode.ctime = Time::now();
         inode.save(&mut txn);
-        txn.commit()
+        txn.apply()
     }
 }

@@ -9,7 +9,7 @@ use super::scheduler::Urgency;
 use super::support::Stage;
 use super::volume::Volume;
 use crate::error::{Error, Result};
-use crate::pool::Haste;
+use crate::pool::Delays;
 use crate::segment::SegmentId;
 use crate::step::Step;
 
@@ -124,7 +124,7 @@ fn watch(volume: &Volume) -> Pause {
 }
 
 fn tend_members(volume: &Volume) -> Result<Pause> {
-    volume.tend_members(Haste::Patient).map(|_| Pause::For(PROBE_EVERY))
+    volume.tend_members(Delays::Honour).map(|_| Pause::For(PROBE_EVERY))
 }
 
 fn seal(volume: &Volume) -> Result<Pause> {
@@ -165,7 +165,7 @@ struct Committing {
 
 impl Committing {
     fn step(&mut self, volume: &Volume) -> Result<Pause> {
-        volume.store.committer.commit_if_due()?;
+        volume.store.commit_policy.commit_if_due()?;
         let version = volume.store.version();
         let is_idle = volume.store.activity().since_last_change() >= IDLE;
         if is_idle && self.rested != Some(version) && volume.pool().is_writable() {

@@ -50,15 +50,17 @@ impl Pass {
     fn plan(&mut self, segment: &Segment) -> BTreeMap<usize, Member> {
         let (size, mut disks, mut plan) = (segment.geometry.file_len() as i64, segment.disks(), BTreeMap::new());
         loop {
-            let fill = |id: &DiskId, extra| self.disks[id].fill(extra);
-            let sources =
-                disks.iter().enumerate().filter(|(node, id)| self.disks.contains_key(id) && !plan.contains_key(node));
-            let source = sources.max_by(|a, b| fill(a.1, -size).total_cmp(&fill(b.1, -size)));
-            let targets = self.disks.keys().filter(|id| !disks.contains(id) && !segment.disks().contains(id));
-            let target = targets.min_by(|a, b| fill(a, size).total_cmp(&fill(b, size)));
-            let (Some((node, &from)), Some(&to)) = (source, target) else { return plan };
+            let mut sources: Vec<_> = disks.iter().copied().enumerate().collect();
+            sources.retain(|(node, id)| self.disks.contains_key(id) && !plan.contains_key(node));
+            let mut targets: Vec<_> = self.disks.keys().copied().collect();
+            targets.retain(|id| !disks.contains(id) && !segment.disks().contains(id));
+
+            let fill = |id: DiskId, extra| self.disks[&id].fill(extra);
+            let fullest = sources.into_iter().max_by(|&(_, a), &(_, b)| fill(a, -size).total_cmp(&fill(b, -size)));
+            let emptiest = targets.into_iter().min_by(|&a, &b| fill(a, size).total_cmp(&fill(b, size)));
+            let (Some((node, from)), Some(to)) = (fullest, emptiest) else { return plan };
             // Sizes are estimates, so a move has to gain half a shard to be made.
-            if fill(&to, size) >= fill(&from, -size / 2) {
+            if fill(to, size) >= fill(from, -size / 2) {
                 return plan;
             }
             self.disks.entry(from).and_modify(|disk| disk.stored = disk.stored.saturating_sub(size as u64));
@@ -139,13 +141,13 @@ impl Rebalancer {
     }
 
     fn set_bookmark(&mut self, queue: &mut WorkQueue, wanted: bool) -> Result<()> {
-        let mut txn = self.store.begin_upkeep()?;
+        let mut txn = self.store.begin_background()?;
         if wanted {
             txn.put(bookmark(), &[])
         } else {
             txn.delete(bookmark())
         }
-        txn.commit()?;
+        txn.apply()?;
         self.state = State::Unknown;
         queue.request_survey();
         self.store.sync()

@@ -27,8 +27,9 @@ const CHECK_AT_REST: Duration = Duration::from_millis(200);
 pub enum Urgency {
     /// Whatever restores redundancy, and draining.
     Repair,
-    /// Also recoding and rebalancing.
+    /// Repair, and then recoding and rebalancing.
     Reshape,
+    /// Everything.
     Scrub,
 }
 
@@ -214,7 +215,7 @@ impl Scheduler {
         self.reconciler.step(&mut self.queue, &mut self.verifier.records)
     }
 
-    /// Files that were spared for the sake of suspect shards may be needless once those have been checked.
+    /// Files that were left alone for the sake of suspect shards may be needless once those have been checked.
     fn verify(&mut self) -> Result<Step> {
         let step = self.verifier.step(&mut self.queue)?;
         let was_verifying = std::mem::replace(&mut self.is_verifying, step.worked());

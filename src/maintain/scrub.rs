@@ -126,9 +126,9 @@ impl Scrubber {
     }
 
     fn save(&mut self, scrub: Scrub) -> Result<()> {
-        let mut txn = self.store.begin_upkeep()?;
+        let mut txn = self.store.begin_background()?;
         txn.put(bookmark(), &scrub.encode());
-        txn.commit()?;
+        txn.apply()?;
         self.publish(scrub);
         Ok(())
     }

@@ -7,8 +7,8 @@ use super::scheduler::Urgency;
 use super::volume::Volume;
 use crate::code::Params;
 use crate::error::{Error, Result};
-use crate::meta::{CLEANER_RESERVE, Store};
-use crate::pool::{DiskId, Haste, Occupancy, Pool, Role};
+use crate::meta::{CLEANER_SEGMENTS, Store};
+use crate::pool::{Delays, DiskId, Occupancy, Pool, Role};
 use crate::segment::Geometry;
 use crate::step::Step;
 use crate::text::{show, size};
@@ -79,7 +79,7 @@ impl Runner<'_> {
     }
 
     fn repair_now(&self) -> Result<()> {
-        while self.volume.tend_members(Haste::Immediate)?.worked() {
+        while self.volume.tend_members(Delays::Skip)?.worked() {
             self.volume.shutdown.sleep(NAP);
             self.pool.probe();
             self.volume.shutdown.check_open()?;
@@ -89,7 +89,8 @@ impl Runner<'_> {
         self.finish(Urgency::Repair)?;
         // Data that has less parity than the pool's code gets it only by being recoded.
         let survey = self.volume.published.survey.get();
-        let lacks_parity = survey.least_spare.is_some_and(|spare| spare < self.pool.label().code.r() as i64);
+        let lacks_parity =
+            survey.least_redundancy.is_some_and(|redundancy| redundancy < self.pool.label().code.r() as i64);
         if lacks_parity && survey.in_old_code > 0 {
             self.finish(Urgency::Reshape)?;
         }
@@ -180,7 +181,7 @@ impl Runner<'_> {
         // The open segment still has the old code.
         self.store.committer.checkpoint()?;
         self.volume.scheduler.lock().retry();
-        self.volume.tend_members(Haste::Immediate)?;
+        self.volume.tend_members(Delays::Skip)?;
         self.finish(Urgency::Reshape)?;
         if self.volume.published.survey.get().in_old_code == 0 {
             return Ok(());
@@ -205,7 +206,7 @@ impl Runner<'_> {
         capacity.rooms.iter_mut().for_each(|(member, room)| *room += survey.stored_on(member.id()));
         let fits = capacity.usable(code.k(), code.n());
         let needed =
-            self.store.space().totals().live + CLEANER_RESERVE * Geometry::capacity(code, label.shard_size) as u64;
+            self.store.space().totals().live + CLEANER_SEGMENTS * Geometry::capacity(code, label.shard_size) as u64;
         // Too few disks is the pool's to explain.
         if fits >= needed || capacity.rooms.len() < code.n() {
             return Ok(());

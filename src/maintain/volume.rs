@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::fs::Fs;
 use crate::lock::{Mutex, Rank};
 use crate::meta::Store;
-use crate::pool::{Haste, Pool, Rejoined};
+use crate::pool::{Delays, Pool, RoundOutcome};
 use crate::status::{Health, Status};
 use crate::step::Step;
 
@@ -21,7 +21,7 @@ use crate::step::Step;
 pub struct Volume {
     fs: Arc<Fs>,
     pub(super) store: Arc<Store>,
-    /// Held from checking an operator's change of the members or the code until it is made.
+    /// Held from checking a `remove`, `replace` or `recode` until the label has been changed.
     pub(super) reconfiguring: Mutex<()>,
     pub(super) scheduler: Mutex<Scheduler>,
     pub(super) cleaner: Arc<Cleaner>,
@@ -42,7 +42,9 @@ impl Volume {
         let [repair_pace, scrub_pace] = [(); 2].map(|()| Arc::new(Pace::new(store.clone(), shutdown.clone())));
         let cleaner = Arc::new(Cleaner::new(fs.clone(), kept.clone(), shutdown.clone()));
         let weak = Arc::downgrade(&cleaner);
-        store.admission.on_pressure(Box::new(move || weak.upgrade().map_or(Step::Idle, |cleaner| cleaner.relieve())));
+        store
+            .admission
+            .on_pressure(Box::new(move || weak.upgrade().map_or(Step::Idle, |cleaner| cleaner.reclaim_for_writer())));
 
         let mut scheduler = Scheduler::new(&fs, &cleaner, kept, &repair_pace, &scrub_pace, shutdown.clone());
         // The files that can be read must not be withheld because a record of upkeep cannot.
@@ -89,9 +91,9 @@ impl Volume {
     }
 
     /// Takes back or replaces lost members. It counts as working while it waits for the disks to settle.
-    pub(super) fn tend_members(&self, haste: Haste) -> Result<Step> {
-        let rejoined = self.pool().rejoiner.rejoin(haste, &|member, label| self.store.vet(member, label))?;
-        Ok(Step::worked_if(rejoined == Rejoined::StillSettling || self.pool().members.has_just_lost_a_disk()))
+    pub(super) fn tend_members(&self, delays: Delays) -> Result<Step> {
+        let rejoined = self.pool().rejoiner.rejoin(delays, &|member, label| self.store.check_history(member, label))?;
+        Ok(Step::worked_if(rejoined == RoundOutcome::StillSettling || self.pool().members.has_just_lost_a_disk()))
     }
 
     pub(super) fn tend_mirrors(&self) -> Result<Step> {
@@ -111,7 +113,7 @@ impl Volume {
     pub fn step(&self) -> Result<bool> {
         self.pool().probe();
         let mut steps =
-            vec![self.tend_members(Haste::Patient)?, self.tend_mirrors()?, self.scheduler_step(Urgency::Scrub)?];
+            vec![self.tend_members(Delays::Honour)?, self.tend_mirrors()?, self.scheduler_step(Urgency::Scrub)?];
         if self.pool().is_writable() {
             steps.push(self.cleaner.step(super::clean::Load::Quiet)?.or_try(|| self.cleaner.reclaim_now())?);
         }
@@ -122,9 +124,9 @@ impl Volume {
     pub fn rest(&self) -> Result<()> {
         self.store.sync()?;
         // On full disks a checkpoint could fail half-way, and hold up the deletions that make room.
-        if !self.store.room().tight || self.store.committer.is_bloated()? {
+        if !self.store.room().tight || self.store.compactor.is_bloated()? {
             self.store.committer.checkpoint()?;
-            self.store.committer.compact()?;
+            self.store.compactor.compact()?;
         }
         self.store.mirrors.trim();
         self.pool().reserves.release(self.stray_reserves.swap(false, Relaxed));

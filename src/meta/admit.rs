@@ -3,22 +3,15 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::commit::{BACKLOG, Committer};
-use super::mirror::Mirrors;
-use super::space::{Backlog, Room};
+use super::commit::CommitPolicy;
+use super::space::Room;
 use super::table::{Table, Txn};
 use crate::clock;
-use crate::disk::BLOCK;
 use crate::error::{Error, Result};
 use crate::step::Step;
 
-/// With less free space than this, an early checkpoint is as likely to fail as a late one.
-const CHECKPOINT_ROOM: u64 = 512 << 10;
 /// How often a writer looks whether deleted space has shown up.
 const LAG_POLL: Duration = Duration::from_millis(100);
-/// So few changes are not worth asking whether they fit.
-const FEW_KEYS: usize = 64;
-const FEW_BYTES: usize = 64 << 10;
 /// On full disks, deletions are committed in steps that fit the space the journal already has.
 const KEYS_PER_STEP: usize = 1024;
 
@@ -36,22 +29,21 @@ pub enum Need {
 }
 
 /// Frees space for a writer that has run out.
-pub type Relief = Box<dyn Fn() -> Step + Send + Sync>;
+pub type Reclaimer = Box<dyn Fn() -> Step + Send + Sync>;
 
 pub struct Admission {
     table: Arc<Table>,
-    mirrors: Arc<Mirrors>,
-    committer: Arc<Committer>,
-    relief: OnceLock<Relief>,
+    policy: Arc<CommitPolicy>,
+    reclaimer: OnceLock<Reclaimer>,
 }
 
 impl Admission {
-    pub(super) fn new(table: Arc<Table>, mirrors: Arc<Mirrors>, committer: Arc<Committer>) -> Self {
-        Self { table, mirrors, committer, relief: OnceLock::new() }
+    pub(super) fn new(table: Arc<Table>, policy: Arc<CommitPolicy>) -> Self {
+        Self { table, policy, reclaimer: OnceLock::new() }
     }
 
-    pub fn on_pressure(&self, relief: Relief) {
-        let _ = self.relief.set(relief);
+    pub fn on_pressure(&self, reclaimer: Reclaimer) {
+        let _ = self.reclaimer.set(reclaimer);
     }
 
     pub(super) fn begin(&self, need: Need) -> Result<Txn<'_>> {
@@ -68,24 +60,24 @@ impl Admission {
         self.throttled()
     }
 
-    pub(super) fn begin_upkeep(&self) -> Result<Txn<'_>> {
+    pub(super) fn begin_background(&self) -> Result<Txn<'_>> {
         self.table.pool.check_writable()?;
-        self.checkpoint_while_it_fits();
+        self.policy.checkpoint_while_it_fits();
         self.throttled()
     }
 
     fn find_room(&self, need: Need) -> Result<()> {
-        self.checkpoint_while_it_fits();
+        self.policy.checkpoint_while_it_fits();
         let space = &self.table.space;
         if need == Need::Nothing && space.gauges().backlog.dirty_keys >= KEYS_PER_STEP && space.room().tight {
-            self.relieve();
+            self.reclaim_for_writer();
         }
         while need != Need::Nothing && !self.fits(need, space.room()) {
             if matches!(need, Need::Moving(_)) {
                 return Err(Error::code(libc::ENOSPC));
             }
             // Even a round that frees nothing has settled the count of what is free.
-            if self.relieve() == Step::Idle {
+            if self.reclaim_for_writer() == Step::Idle {
                 self.await_deleted_space(need)?;
             }
         }
@@ -107,8 +99,8 @@ impl Admission {
         }
     }
 
-    fn relieve(&self) -> Step {
-        self.relief.get().map_or(Step::Idle, |relief| relief())
+    fn reclaim_for_writer(&self) -> Step {
+        self.reclaimer.get().map_or(Step::Idle, |reclaimer| reclaimer())
     }
 
     /// Waits for deleted space that `df` has promised and the disks do not show yet, and fails with
@@ -131,26 +123,7 @@ impl Admission {
 
     /// Starts a transaction once the changes in memory are within their bound.
     fn throttled(&self) -> Result<Txn<'_>> {
-        if self.table.space.gauges().backlog.bytes >= 2 * BACKLOG {
-            self.committer.commit_if_due()?;
-        }
+        self.policy.throttle()?;
         Txn::on(&self.table)
-    }
-
-    /// A checkpoint that the disks have no room for holds up every later commit, even the deletions
-    /// that would make room. So the fuller they are, the less may gather in memory.
-    fn checkpoint_while_it_fits(&self) {
-        let Backlog { keys, bytes, .. } = self.table.space.gauges().backlog;
-        if keys < FEW_KEYS && bytes < FEW_BYTES {
-            return;
-        }
-        // At worst each key has a page to itself that is copied, and new pages are half empty.
-        let growth = ((keys * BLOCK) as u64).min(self.mirrors.pages.len()) + 2 * bytes as u64;
-        if (CHECKPOINT_ROOM..2 * growth).contains(&self.table.space.room().headroom) {
-            // The changes stay in memory if it fails, and fsync reports why.
-            let _ = self.committer.checkpoint();
-            // What it has taken has to count before the next change is let in.
-            self.table.pool.probe();
-        }
     }
 }

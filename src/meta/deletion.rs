@@ -1,4 +1,4 @@
-//! The one way in which shard files that were ever durable get deleted.
+//! Deletes the shard files that a commit has dropped, as rule C of docs/design.md demands.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

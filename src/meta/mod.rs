@@ -4,7 +4,6 @@
 
 mod activity;
 mod admit;
-mod arrivals;
 mod commit;
 mod deletion;
 mod history;
@@ -17,10 +16,10 @@ mod space;
 mod store;
 mod table;
 mod tree;
+mod unsurveyed;
 
 pub use activity::Reading;
 pub use admit::Need;
-pub use arrivals::Arrived;
 pub use history::{Obstacle, ObstacleKind};
 #[cfg(test)]
 pub use keys::Value;
@@ -31,6 +30,7 @@ pub use records::usage::Candidate;
 pub use recount::Recount;
 #[cfg(test)]
 pub use space::Totals;
-pub use space::{CLEANER_RESERVE, LIVE_PER_DEAD};
+pub use space::{CLEANER_SEGMENTS, LIVE_PER_DEAD};
 pub use store::Store;
 pub use table::{Txn, View};
+pub use unsurveyed::Unsurveyed;

@@ -145,7 +145,7 @@ fn search_batch(store: &Store, id: SegmentId, usage: Usage, slot: &mut Option<Se
         }
         store.pool().labels.enable_feature(Feature::SharedCounts)?;
     }
-    let mut txn = store.begin_upkeep()?;
+    let mut txn = store.begin_background()?;
     let old = txn.usage(id)?;
     // A count that was wrong may have left coverage records behind.
     if old.count == Count::Estimated {
@@ -154,11 +154,11 @@ fn search_batch(store: &Store, id: SegmentId, usage: Usage, slot: &mut Option<Se
             txn.set_usage(id, old, Usage { count, ..old });
         }
     }
-    txn.commit().map(|()| Outcome::Unfinished)
+    txn.apply().map(|()| Outcome::Unfinished)
 }
 
 fn recount_batch(store: &Store, id: SegmentId) -> Result<Outcome> {
-    let mut txn = store.begin_upkeep()?;
+    let mut txn = store.begin_background()?;
     let old = txn.usage(id)?;
     let Count::Recounting { mut after, mut referenced, mut live } = old.count else {
         return Ok(Outcome::Unfinished);
@@ -166,7 +166,7 @@ fn recount_batch(store: &Store, id: SegmentId) -> Result<Outcome> {
     let mut references = Vec::new();
     if after == BEFORE_ALL_USERS {
         if txn.drop_coverage(id, BATCH)?.worked() {
-            return txn.commit().map(|()| Outcome::Unfinished);
+            return txn.apply().map(|()| Outcome::Unfinished);
         }
         // All bytes start out dead, as if they had just been stored.
         references.push(Reference { span: Span { segment: id, offset: 0, len: old.len }, event: Event::Appended });
@@ -185,21 +185,21 @@ fn recount_batch(store: &Store, id: SegmentId) -> Result<Outcome> {
     // The count ends even if the records make no sense, since starting again might never end.
     let new = new.filter(|usage| usage.is_plausible()).unwrap_or(Usage { count: Count::Estimated, ..old });
     txn.set_usage(id, old, new);
-    txn.commit()?;
+    txn.apply()?;
     Ok(if matches!(new.count, Count::Recounting { .. }) { Outcome::Unfinished } else { Outcome::Finished })
 }
 
 /// Leaves the counts as the first release would have made them.
 #[cfg(test)]
 pub fn imitate_first_release(store: &Store) -> Result<()> {
-    let mut txn = store.begin_upkeep()?;
+    let mut txn = store.begin_background()?;
     let records = txn.scan(&usage_key(SegmentId::MIN), 1)?.collect::<Result<Vec<_>>>()?;
     for (key, value) in records {
         let (id, old) = (SegmentId(key.u64_at(0)?), Usage::decode(&value)?);
         txn.drop_coverage(id, usize::MAX)?;
         txn.set_usage(id, old, Usage { count: Count::Estimated, ..old });
     }
-    txn.commit()?;
+    txn.apply()?;
     store.committer.checkpoint()?;
     store.pool().labels.disable_feature(Feature::SharedCounts)
 }

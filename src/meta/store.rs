@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use super::activity::Activity;
 use super::admit::{Admission, Need};
-use super::arrivals::Arrivals;
-use super::commit::{Committer, journal};
+use super::commit::{CommitPolicy, Committer, Compactor, journal};
 use super::deletion::Deleter;
 use super::history::{self, Chosen, Opening};
 use super::keeper::Keeper;
@@ -14,13 +13,16 @@ use super::mirror::Mirrors;
 use super::records::segments::lacks_shards;
 use super::space::{Room, Space};
 use super::table::{Table, Txn, View};
+use super::unsurveyed::UnsurveyedSegments;
 use crate::error::{Error, Result};
-use crate::pool::{Label, Member, Pool, Returner};
+use crate::pool::{HistoryCheck, Label, Member, Pool};
 use crate::segment::{SegmentId, Segments};
 
 /// The metadata of an open pool. Each field owns one part of the work, and the methods are the common calls.
 pub struct Store {
     pub committer: Arc<Committer>,
+    pub commit_policy: Arc<CommitPolicy>,
+    pub compactor: Compactor,
     pub admission: Admission,
     pub deleter: Deleter,
     pub keeper: Keeper,
@@ -44,8 +46,11 @@ impl Store {
         let totals = View::of(&table)?.stored_totals()?;
         table.space.set_totals(totals);
         let committer = Arc::new(Committer::new(table.clone(), mirrors.clone()));
+        let commit_policy = Arc::new(CommitPolicy::new(table.clone(), mirrors.clone(), committer.clone()));
         let store = Self {
-            admission: Admission::new(table.clone(), mirrors.clone(), committer.clone()),
+            admission: Admission::new(table.clone(), commit_policy.clone()),
+            compactor: Compactor::new(table.clone(), mirrors.clone(), committer.clone()),
+            commit_policy,
             deleter: Deleter::new(table.clone(), committer.clone()),
             keeper: Keeper::new(mirrors.clone(), committer.clone()),
             committer,
@@ -65,13 +70,13 @@ impl Store {
     /// it gets a new id, which leaves those shards alone and keeps them from passing for its own.
     fn resume(&self, id: SegmentId, bytes: &[u8]) -> Result<()> {
         self.segments().buffer.resume(id, bytes);
-        // Its bytes would have to be written again before anything could be deleted.
+        // Renumbering makes the next commit write the open segment again, which tight disks may have no room for.
         if self.pool().read_only() || self.room().tight {
             return Ok(());
         }
         let mut txn = Txn::on(&self.table)?;
         txn.renumber(id, self.segments().buffer.renumber_open())?;
-        txn.commit()
+        txn.apply()
     }
 
     pub fn pool(&self) -> &Arc<Pool> {
@@ -90,8 +95,8 @@ impl Store {
         &self.table.activity
     }
 
-    pub fn arrivals(&self) -> &Arrivals {
-        &self.table.arrivals
+    pub fn unsurveyed(&self) -> &UnsurveyedSegments {
+        &self.table.unsurveyed
     }
 
     /// Rises with every change.
@@ -116,8 +121,8 @@ impl Store {
 
     /// A transaction for background work that only changes or removes records, and so never calls on
     /// the cleaner.
-    pub fn begin_upkeep(&self) -> Result<Txn<'_>> {
-        self.admission.begin_upkeep()
+    pub fn begin_background(&self) -> Result<Txn<'_>> {
+        self.admission.begin_background()
     }
 
     /// Returns once every change made so far is durable.
@@ -126,8 +131,8 @@ impl Store {
     }
 
     /// Looks at a disk that has come back with `label`, before the pool writes its own label there.
-    pub fn vet(&self, member: &Member, label: Option<&Label>) -> Result<Returner> {
-        history::vet(self.pool(), &self.mirrors, member, label)
+    pub fn check_history(&self, member: &Member, label: Option<&Label>) -> Result<HistoryCheck> {
+        history::check_history(self.pool(), &self.mirrors, member, label)
     }
 
     /// Fails with `ENOSPC` while data of this file, or of any, has less parity than it should because

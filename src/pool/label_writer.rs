@@ -227,7 +227,7 @@ impl LabelWriter {
         self.commit_proposal(&mut state)?;
         let (label, mut scrubbed) = (self.members.label(), Scrubbed::default());
         for member in self.members.present().iter().filter(|member| member.drive().writable()) {
-            if !has_wrong_label(member, &label)? {
+            if check_label(member, &label)? != LabelCheck::Wrong {
                 continue;
             }
             // A disk that is known to have missed the label has not damaged it.
@@ -294,9 +294,15 @@ impl LabelWriter {
     }
 }
 
-/// Whether either copy on the disk differs from `label`, which may have been written with the claim
-/// that the pool is at rest. A disk that does not answer is not known to have a wrong one.
-fn has_wrong_label(member: &Member, label: &Label) -> Result<bool> {
+#[derive(PartialEq)]
+enum LabelCheck {
+    Right,
+    Wrong,
+    Unanswered,
+}
+
+/// Compares both copies on the disk with `label`, which may have been written with the claim that the pool is at rest.
+fn check_label(member: &Member, label: &Label) -> Result<LabelCheck> {
     let mut at_rest = label.clone();
     at_rest.history.at_rest = true;
     let (names, expected) = (member.label_names(), [label, &at_rest].map(|label| label.encode(member.id())));
@@ -304,10 +310,10 @@ fn has_wrong_label(member: &Member, label: &Label) -> Result<bool> {
         for name in &names {
             let bytes = disk::unless_damaged(disk::read_file(disk, name, MAX_LABEL))?.unwrap_or_default();
             if !expected.iter().any(|right| bytes.starts_with(right)) {
-                return Ok(true);
+                return Ok(LabelCheck::Wrong);
             }
         }
-        Ok(false)
+        Ok(LabelCheck::Right)
     });
-    Ok(disk::unless_damaged(check.wait()).map_err(|error| member.annotate(error))? == Some(true))
+    Ok(disk::unless_damaged(check.wait()).map_err(|error| member.annotate(error))?.unwrap_or(LabelCheck::Unanswered))
 }

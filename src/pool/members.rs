@@ -106,7 +106,7 @@ impl Members {
     pub fn has_just_lost_a_disk(&self) -> bool {
         let is_just_lost = |state: &MemberState| {
             let has_gone = state.member.is_some() && state.fault() == Some(Fault::Missing);
-            has_gone && state.out_for().is_none_or(|time| time < self.options.settle)
+            has_gone && state.faulted_for().is_none_or(|time| time < self.options.settle)
         };
         self.state.read().members.values().any(is_just_lost)
     }
@@ -115,10 +115,10 @@ impl Members {
     pub(super) fn may_retry(&self, id: DiskId, skip_backoff: bool) -> bool {
         let state = self.state.read();
         let Some(member) = state.members.get(&id) else { return false };
-        let Some(out_for) = member.out_for() else { return false };
+        let Some(faulted_for) = member.faulted_for() else { return false };
         // A pool that cannot work without the disk has nothing to lose by trying it.
         let is_needed = member.fault() == Some(Fault::Missing) && !state.may_write();
-        skip_backoff || is_needed || out_for >= member.backoff(self.options.settle)
+        skip_backoff || is_needed || faulted_for >= member.backoff(self.options.settle)
     }
 
     /// The epoch of the last label that the disk is known to have taken.

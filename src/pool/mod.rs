@@ -29,7 +29,7 @@ pub use label_writer::{Override, Scrubbed};
 pub use member::Member;
 pub use member::state::MemberStatus;
 use members::Members;
-pub use membership::{Haste, Occupancy, Rejoined, Returner};
+pub use membership::{Delays, HistoryCheck, Occupancy, RoundOutcome};
 use membership::{Membership, Rejoiner};
 pub use options::{Mode, Options};
 use probe::Prober;

@@ -144,7 +144,7 @@ pub(super) fn cut(range: Range<usize>, step: usize) -> impl Iterator<Item = Rang
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Placement {
     pub disk: DiskId,
-    /// Of the shard's checksums, known even if it was never written: the test of a rebuilt one.
+    /// A checksum of the shard's header. It is known even if the shard was never written, and proves a rebuilt one.
     pub digest: u32,
 }
 

@@ -16,7 +16,7 @@ use pins::Pins;
 use read::fetch::Fetcher;
 pub use read::reader::Reader;
 use read::rebuild::Rebuilder;
-pub use read::rebuild::{Rebuilt, Verdict};
+pub use read::rebuild::{Rebuilt, ShardCheck};
 pub use shard::epochs::later_epochs;
 use shard::files::ShardFiles;
 pub use shard::names::{ShardDir, ShardName};

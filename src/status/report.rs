@@ -75,7 +75,7 @@ pub struct DiskStatus {
     pub state: DiskState,
     /// Whether it holds a copy of the metadata.
     pub mirror: bool,
-    /// Of the filesystem that it lies on.
+    /// The size of the filesystem that the disk lies on.
     pub total_bytes: u64,
     pub free_bytes: u64,
     pub read_errors: u64,

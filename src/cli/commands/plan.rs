@@ -13,7 +13,7 @@ struct Comparison {
     data: usize,
     parity: usize,
     can_lose: usize,
-    /// Of the raw space.
+    /// The share of the raw space that holds data.
     usable_ratio: f64,
     /// The lowest `mean_ratio` that any code can have.
     cut_set_ratio: f64,

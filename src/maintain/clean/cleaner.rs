@@ -57,7 +57,7 @@ struct State {
 /// Which segments are worth repacking.
 #[derive(Clone, Copy, PartialEq)]
 enum Threshold {
-    /// Those that are mostly dead. The margin keeps a repacked segment from qualifying again.
+    /// Those that are mostly dead. Asking for more than half keeps a repacked segment from qualifying again.
     MostlyDead,
     FifthDead,
     AnyGain,
@@ -134,7 +134,7 @@ impl Cleaner {
     fn free_dead(&self, state: &mut State) -> Result<Step> {
         let mut worked = false;
         for _ in 0..BATCH {
-            let mut txn = self.store.begin_upkeep()?;
+            let mut txn = self.store.begin_background()?;
             let dead = txn
                 .sparse_segments()?
                 .take(BATCH)
@@ -148,7 +148,7 @@ impl Cleaner {
             if txn.changes() == 0 {
                 break;
             }
-            txn.commit()?;
+            txn.apply()?;
             if !freed.is_empty() {
                 state.freed.extend(freed);
                 state.freed_at = self.store.version();
@@ -223,15 +223,15 @@ impl Cleaner {
     }
 
     /// Frees space for a writer that is waiting. If it has worked, it is worth asking for room again.
-    pub fn relieve(&self) -> Step {
-        self.try_to_relieve().unwrap_or_else(|error| {
+    pub fn reclaim_for_writer(&self) -> Step {
+        self.try_reclaiming_for_writer().unwrap_or_else(|error| {
             log::error!("cannot make room: {error}");
             Step::Idle
         })
     }
 
     /// Tries the cheapest remedies first.
-    fn try_to_relieve(&self) -> Result<Step> {
+    fn try_reclaiming_for_writer(&self) -> Result<Step> {
         let free_before = self.store.room().free;
         let state = &mut *self.state.lock();
         let another_thread_has_cleaned = self.store.room().free > free_before;
@@ -248,7 +248,7 @@ impl Cleaner {
         self.store.pool().probe();
         self.uncover_dead(state)?
             .or_try(|| self.repack_for_writer(state, free_before))?
-            .or_try(|| self.store.committer.shrink())?
+            .or_try(|| self.store.compactor.shrink())?
             .or_try(|| self.kept.give_up_oldest())
     }
 

@@ -31,12 +31,12 @@ fn cut(whole: &[Piece], skipped: &[Range<usize>]) -> Vec<Piece> {
         let Range { start, end } = extent.span.range();
         let mut at = start;
         while at < end {
-            let next_gap = skipped.get(skipped.partition_point(|gap| gap.end <= at));
-            if let Some(gap) = next_gap.filter(|gap| gap.start <= at) {
-                at = gap.end.max(at + 1);
+            let next_omitted = skipped.get(skipped.partition_point(|omitted| omitted.end <= at));
+            if let Some(omitted) = next_omitted.filter(|omitted| omitted.start <= at) {
+                at = omitted.end.max(at + 1);
                 continue;
             }
-            let stop = end.min((at / WINDOW + 1) * WINDOW).min(next_gap.map_or(end, |gap| gap.start));
+            let stop = end.min((at / WINDOW + 1) * WINDOW).min(next_omitted.map_or(end, |omitted| omitted.start));
             let (skip, len) = ((at - start) as u64, (stop - at) as u64);
             let offset = extent.offset.saturating_add(skip);
             pieces.push((*ino, Extent { offset, span: extent.span.slice(skip, len) }));
@@ -182,7 +182,7 @@ impl Evacuation<'_> {
             }
             let mut txn = self.store.begin(Need::Moving(read.iter().map(|(_, bytes)| bytes.len()).sum()))?;
             read.iter().try_for_each(|(piece, bytes)| put(&mut txn, piece, bytes))?;
-            txn.commit()?;
+            txn.apply()?;
         }
         Ok(())
     }
@@ -192,13 +192,13 @@ impl Evacuation<'_> {
         let (mut after, mut repointed) = ((Ino(0), 0), false);
         loop {
             self.shutdown.check_open()?;
-            let mut txn = self.store.begin_upkeep()?;
+            let mut txn = self.store.begin_background()?;
             let users = txn.users(self.id, after)?.take(EXTENTS_PER_TXN).collect::<Result<Vec<_>>>()?;
             for &(ino, extent) in &users {
                 repointed |= txn.follow_forwards(ino, extent)?.worked();
                 after = (ino, extent.end());
             }
-            txn.commit()?;
+            txn.apply()?;
             if users.len() < EXTENTS_PER_TXN {
                 return Ok(Step::worked_if(repointed));
             }
@@ -207,9 +207,9 @@ impl Evacuation<'_> {
 
     fn drop_forwards(&self) -> Result<()> {
         while self.store.view()?.has_forwards(self.id)? {
-            let mut txn = self.store.begin_upkeep()?;
+            let mut txn = self.store.begin_background()?;
             txn.drop_forwards(self.id, EXTENTS_PER_TXN)?;
-            txn.commit()?;
+            txn.apply()?;
         }
         Ok(())
     }

@@ -57,7 +57,7 @@ impl Recoder {
     /// Empties a segment, making room as it goes.
     fn rewrite(&self, id: SegmentId) -> Result<()> {
         let segment = self.store.segments().capacity() as u64;
-        while self.store.room().free < segment && self.cleaner.relieve().worked() {}
+        while self.store.room().free < segment && self.cleaner.reclaim_for_writer().worked() {}
         let no_room = Error::new(libc::ENOSPC, "no room to move data; delete files or add a disk");
         // Unlike repacking, this may not give back what it borrows from the margin.
         if self.store.room().tight {

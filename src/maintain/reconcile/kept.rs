@@ -27,10 +27,10 @@ const EARLIEST_TIME: u64 = 1_735_689_600;
 pub struct KeptShards {
     store: Arc<Store>,
     /// By the epoch of their segments.
-    batches: Mutex<BTreeMap<u64, Batch>>,
+    batches: Mutex<BTreeMap<u64, KeptEpoch>>,
 }
 
-struct Batch {
+struct KeptEpoch {
     /// When the first of them was found, in seconds since 1970.
     since: u64,
     /// With their sizes.
@@ -71,7 +71,7 @@ impl KeptShards {
         let mut batches = self.batches.lock();
         let room = MAX_FILES.saturating_sub(batches.values().map(|batch| batch.files.len()).sum());
         let files = names.into_iter().zip(sizes).take(room).map(|(name, size)| ((member.id(), name), size));
-        batches.entry(epoch).or_insert(Batch { since, files: BTreeMap::new() }).files.extend(files);
+        batches.entry(epoch).or_insert(KeptEpoch { since, files: BTreeMap::new() }).files.extend(files);
         drop(batches);
         self.publish_space();
         Ok(())
@@ -94,9 +94,9 @@ impl KeptShards {
             return Ok(since);
         }
         if self.store.pool().is_writable() {
-            let mut txn = self.store.begin_upkeep()?;
+            let mut txn = self.store.begin_background()?;
             txn.put(since_key(epoch), &now.to_be_bytes());
-            txn.commit()?;
+            txn.apply()?;
         }
         Ok(now)
     }
@@ -114,7 +114,7 @@ impl KeptShards {
         self.delete_oldest("their space is needed", |_| true)
     }
 
-    fn delete_oldest(&self, why: &str, is_due: impl Fn(&Batch) -> bool) -> Result<Step> {
+    fn delete_oldest(&self, why: &str, is_due: impl Fn(&KeptEpoch) -> bool) -> Result<Step> {
         let mut batches = self.batches.lock();
         let oldest = batches.iter().filter(|(_, batch)| is_due(batch)).min_by_key(|(_, batch)| batch.since);
         let Some((epoch, batch)) = oldest.map(|(&epoch, _)| epoch).and_then(|epoch| batches.remove_entry(&epoch))
@@ -128,8 +128,8 @@ impl KeptShards {
         // They were kept only once a durable commit did not name them, so no other has to be waited for.
         self.store.deleter.delete_shards(batch.files.into_keys().collect(), 0)?;
         self.store.pool().probe();
-        let mut txn = self.store.begin_upkeep()?;
+        let mut txn = self.store.begin_background()?;
         txn.delete(since_key(epoch));
-        txn.commit().map(|()| Step::Worked)
+        txn.apply().map(|()| Step::Worked)
     }
 }

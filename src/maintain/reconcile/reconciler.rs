@@ -1,5 +1,5 @@
 //! Compares the files on a disk with the segment table, after a mount and whenever a disk comes back.
-//! Until that has found all its shards, the disk does not count towards the pool's redundancy.
+//! Until that has found all its shards, the disk does not add to `can_lose`.
 //!
 //! On a pool that takes writes, shards that are gone get rebuilt, files that this history is known to
 //! have dropped get deleted, and all others are kept.
@@ -38,8 +38,8 @@ pub struct Reconciler {
     current: Option<Pass>,
     /// Each disk's attach count at its last pass, whatever that found.
     visited: BTreeMap<DiskId, u64>,
-    /// Whether files were spared only because their segments lack shards.
-    spared: bool,
+    /// Whether deleting some files was put off, because their segments lack shards or have suspect ones.
+    deferred: bool,
     /// Whether a pass has started since the mount.
     started: bool,
 }
@@ -74,13 +74,13 @@ struct Strays {
     needless: Vec<(DiskId, ShardName)>,
     unexplained: Vec<(DiskId, ShardName)>,
     /// Whether any is left alone because its segment may yet need it.
-    spared: bool,
+    deferred: bool,
 }
 
 impl Reconciler {
     pub fn new(store: Arc<Store>, kept: Arc<KeptShards>) -> Self {
         let reconciled = Published::default();
-        Self { store, kept, reconciled, current: None, visited: BTreeMap::new(), spared: false, started: false }
+        Self { store, kept, reconciled, current: None, visited: BTreeMap::new(), deferred: false, started: false }
     }
 
     pub fn subscribe(&self) -> Subscription<Reconciled> {
@@ -108,9 +108,9 @@ impl Reconciler {
         self.visited.retain(|id, attach_count| reconciled.0.get(id) == Some(attach_count));
     }
 
-    /// A repair, a check, or a disk that is back, may make the files that were spared needless.
+    /// A repair, a check, or a disk that is back, may make the files whose deletion was deferred needless.
     pub fn note_new_shards(&mut self) {
-        if std::mem::take(&mut self.spared) {
+        if std::mem::take(&mut self.deferred) {
             self.redo_all();
         }
     }
@@ -191,7 +191,7 @@ impl Reconciler {
         let listing = self.list(queue, pass, dir);
         let strays =
             if pass.mends { self.mend(queue, records, pass, dir, &listing)? } else { self.judge(pass, dir, &listing)? };
-        self.spared |= strays.spared;
+        self.deferred |= strays.deferred;
         self.dispose(pass, dir, strays)?;
         pass.from = dir.last().next();
         Ok(Step::Worked)
@@ -204,7 +204,7 @@ impl Reconciler {
             dir.first(),
             strays.needless.len(),
             strays.unexplained.len(),
-            if strays.spared { ", and some are spared" } else { "" }
+            if strays.deferred { ", and deleting others is deferred" } else { "" }
         );
         if !strays.unexplained.is_empty() {
             // One of them may have lost its row only a moment ago.
@@ -216,19 +216,23 @@ impl Reconciler {
         }
         if pass.mends && !strays.needless.is_empty() {
             self.store.deleter.commit_and_delete_shards(strays.needless)?;
-            pass.members.iter().for_each(|(member, _)| _ = self.tidy(member, dir).wait());
+            pass.members.iter().for_each(|(member, _)| _ = self.list_and_prune(member, dir).wait());
         }
         Ok(())
     }
 
-    fn tidy(&self, member: &Member, dir: ShardDir) -> Pending<Vec<ShardName>> {
+    fn list_and_prune(&self, member: &Member, dir: ShardDir) -> Pending<Vec<ShardName>> {
         let segments = self.store.segments();
-        segments.files.tidy(member, dir, segments.buffer.first_unrecorded())
+        segments.files.list_and_prune(member, dir, segments.buffer.first_unrecorded())
     }
 
     fn list(&self, queue: &mut WorkQueue, pass: &mut Pass, dir: ShardDir) -> Listing {
         let start = |(member, _): &(Member, u64)| {
-            let names = if pass.mends { self.tidy(member, dir) } else { self.store.segments().files.list(member, dir) };
+            let names = if pass.mends {
+                self.list_and_prune(member, dir)
+            } else {
+                self.store.segments().files.list(member, dir)
+            };
             (member.clone(), names)
         };
         let (requests, mut listing) = (pass.members.iter().map(start).collect::<Vec<_>>(), Listing::default());
@@ -241,7 +245,7 @@ impl Reconciler {
         listing
     }
 
-    /// Stops counting on the disks that lack these shards.
+    /// Leaves the disks that lack these shards out of `can_lose`.
     fn distrust(&self, row: &Segment, gone: &[usize]) {
         for &node in gone {
             self.reconciled.update(|reconciled| _ = reconciled.0.remove(&row.shards[node].disk));
@@ -270,20 +274,20 @@ impl Reconciler {
         dir: ShardDir,
         listing: &Listing,
     ) -> Result<Strays> {
-        let (mut txn, mut strays) = (self.store.begin_upkeep()?, Strays::default());
+        let (mut txn, mut strays) = (self.store.begin_background()?, Strays::default());
         let rows = rows_of(&txn, dir)?;
         for row in rows.iter().filter(|row| row.id < pass.until) {
             let mended = self.mend_row(&txn, row, listing, &mut strays)?;
             if mended != *row {
                 txn.put_segment(&mended);
                 records.put(&mut txn, row.id, self.store.segments().suspects.of(row.id));
-                // The survey comes before the pass's next step, and so before the disk counts again.
+                // The survey comes before the pass's next step, and so before the disk is included in `can_lose` again.
                 queue.request_survey();
                 queue.repairs.clear();
             }
         }
         self.sort_rowless(&txn, &rows, listing, &mut strays)?;
-        txn.commit().map(|()| strays)
+        txn.apply().map(|()| strays)
     }
 
     /// Adds the files of the segments that have no row to `strays`.
@@ -319,14 +323,16 @@ impl Reconciler {
         for &(disk, node) in listing.files_of(old.id).iter().filter(is_stray) {
             let vacant = row.shards.get(node).is_some_and(|shard| shard.disk == DiskId::NONE);
             let is_damaged = !txn.damage(old.id)?.is_empty() || !segments.suspects.of(old.id).is_empty();
-            // A crash may have torn such a file, so it counts as a shard only when nothing else will do.
-            if vacant && !rebuildable && !row.disks().contains(&disk) {
+            let can_fill_vacancy = vacant && !row.disks().contains(&disk);
+            let has_sound_copy_elsewhere = !absent.contains(&node) && !gone.contains(&node) && !is_damaged;
+            // A crash may have torn such a file, so it is taken for the shard only when nothing else will do.
+            if can_fill_vacancy && !rebuildable {
                 row.shards[node].disk = disk;
                 segments.fetcher.suspect(&row, node);
-            } else if !absent.contains(&node) && !gone.contains(&node) && !is_damaged {
+            } else if has_sound_copy_elsewhere {
                 strays.needless.push((disk, ShardName { segment: old.id, node }));
             } else {
-                strays.spared = true;
+                strays.deferred = true;
             }
         }
         Ok(row)

@@ -36,25 +36,25 @@ pub struct DamageLister {
     seen: Option<(u64, Instant)>,
     ranges: Vec<LostRange>,
     /// The damaged segments that have been checked again and emptied of what is readable.
-    salvaged: BTreeSet<SegmentId>,
+    evacuated: BTreeSet<SegmentId>,
 }
 
 impl DamageLister {
     pub fn new(fs: Arc<Fs>, losses: Arc<Losses>, shutdown: Arc<Shutdown>) -> Self {
-        Self { fs, losses, shutdown, seen: None, ranges: Vec::new(), salvaged: BTreeSet::new() }
+        Self { fs, losses, shutdown, seen: None, ranges: Vec::new(), evacuated: BTreeSet::new() }
     }
 
     /// Has every damaged segment checked again, since a disk that has come back may hold what was missing.
     pub fn retry(&mut self) {
         self.seen = None;
-        self.salvaged.clear();
+        self.evacuated.clear();
     }
 
     pub fn look_again(&mut self) {
         self.seen = None;
     }
 
-    /// Salvages one damaged segment, or else brings the list of damaged files up to date.
+    /// Evacuates one damaged segment, or else brings the list of damaged files up to date.
     pub fn step(&mut self, queue: &mut WorkQueue, verifier: &mut Verifier) -> Result<Step> {
         let store = self.fs.store().clone();
         let version = store.version();
@@ -63,9 +63,9 @@ impl DamageLister {
         }
         let damaged = store.view()?.damaged_segments()?.take(LISTED).collect::<Result<Vec<_>>>()?;
         if store.pool().is_writable()
-            && let Some(&(id, _)) = damaged.iter().find(|(id, _)| !self.salvaged.contains(id))
+            && let Some(&(id, _)) = damaged.iter().find(|(id, _)| !self.evacuated.contains(id))
         {
-            self.salvaged.insert(id);
+            self.evacuated.insert(id);
             verifier.check(queue, id);
             let is_still_damaged = !store.view()?.damage(id)?.is_empty();
             if is_still_damaged && let Err(error) = evacuate(&store, &self.shutdown, id) {

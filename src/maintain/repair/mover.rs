@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::maintain::support::{Published, Subscription};
 use crate::meta::Store;
 use crate::pool::Member;
-use crate::segment::{Rebuilt, Segment, ShardName, Verdict};
+use crate::segment::{Rebuilt, Segment, ShardCheck, ShardName};
 use crate::status::RepairTotals;
 
 /// What moving some of a segment's shards came to.
@@ -70,9 +70,9 @@ impl ShardMover {
         let absent = segments.fetcher.absent(segment);
         segments.rebuilder.examine(segment, &Vec::from_iter(plan.keys().copied()), |node, verdict| {
             match verdict {
-                Verdict::Sound(image) => _ = whole.images.insert(node, image),
-                Verdict::Patched(patched) => whole.absorb(patched),
-                Verdict::Ruined | Verdict::Absent => lost.push(node),
+                ShardCheck::Sound(image) => _ = whole.images.insert(node, image),
+                ShardCheck::Patched(patched) => whole.absorb(patched),
+                ShardCheck::Ruined | ShardCheck::Absent => lost.push(node),
             }
             whole.bytes_read += if absent.contains(&node) { 0 } else { segment.geometry.file_len() };
             Ok(())
@@ -105,7 +105,7 @@ impl ShardMover {
                 Err(error) => moved.error = Some(plan[&node].annotate(error)),
             }
         }
-        let mut txn = self.store.begin_upkeep()?;
+        let mut txn = self.store.begin_background()?;
         let Some(mut row) = txn.segment(segment.id)? else {
             drop(txn);
             let names = moved.nodes.iter().map(|&node| (plan[&node].id(), ShardName { segment: segment.id, node }));
@@ -124,6 +124,6 @@ impl ShardMover {
             self.losses.note_new();
         }
         txn.set_damage(segment.id, &whole.lost_ranges())?;
-        txn.commit().map(|()| moved)
+        txn.apply().map(|()| moved)
     }
 }

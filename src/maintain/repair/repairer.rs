@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, bounded};
-use parking_lot::Mutex;
 
 use super::mover::{Moved, ShardMover};
 use super::survey::{ShardAction, Survey};
 use super::verify::Verifier;
 use crate::clock::Instant;
 use crate::error::Result;
+use crate::lock::{Mutex, Rank};
 use crate::maintain::support::{Pace, Progress, Shutdown, WorkQueue};
 use crate::meta::{Reading, Store};
 use crate::segment::SegmentId;
@@ -61,7 +61,7 @@ pub struct Repairer {
 }
 
 /// What the threads of one step share.
-struct Batch<'a> {
+struct RepairRound<'a> {
     survey: &'a Survey,
     /// Limits how many segments are being read at once.
     readers: Gate,
@@ -101,11 +101,15 @@ impl Repairer {
             return Ok(Step::Worked);
         }
         let one_at_a_time = self.pace.is_limited() || programs_are_busy;
-        let (readers, threads) = if one_at_a_time { (1, 1) } else { self.parallel_repairs(survey.least_spare) };
-        let batch =
-            Batch { survey, readers: Gate::new(readers), began: Instant::now(), lent: Mutex::new((queue, verifier)) };
+        let (readers, threads) = if one_at_a_time { (1, 1) } else { self.parallel_repairs(survey.least_redundancy) };
+        let round = RepairRound {
+            survey,
+            readers: Gate::new(readers),
+            began: Instant::now(),
+            lent: Mutex::new(Rank::RepairRound, (queue, verifier)),
+        };
         if one_at_a_time {
-            self.repair_next(&batch);
+            self.repair_next(&round);
             return Ok(Step::Worked);
         }
         // No program is busy, and a full cache on top of these repairs would be too much.
@@ -114,9 +118,9 @@ impl Repairer {
         std::thread::scope(|scope| {
             for _ in 0..more_threads {
                 let thread = std::thread::Builder::new().name("pbfs-repair".into());
-                let _ = thread.spawn_scoped(scope, || self.repair_many(&batch));
+                let _ = thread.spawn_scoped(scope, || self.repair_many(&round));
             }
-            self.repair_many(&batch);
+            self.repair_many(&round);
         });
         Ok(Step::Worked)
     }
@@ -132,42 +136,42 @@ impl Repairer {
 
     /// How many repairs may read at once, and how many there may be in all. One that only has a single
     /// shard left to write takes little memory.
-    fn parallel_repairs(&self, least_spare: Option<i64>) -> (usize, usize) {
+    fn parallel_repairs(&self, least_redundancy: Option<i64>) -> (usize, usize) {
         let (code, data) = (self.store.pool().label().code, self.store.segments().capacity() as f64);
         let (k, r) = (code.k() as f64, code.r() as f64);
-        let single = least_spare >= Some(code.r() as i64 - 1);
+        let single = least_redundancy >= Some(code.r() as i64 - 1);
         let each = data * if single { code.repair_cost().mean_ratio + 1.0 / k } else { 1.0 + r / k };
         let readers = ((MEMORY as f64 / each) as usize).clamp(2, MAX_READERS);
         (readers, if single { 2 * readers } else { readers })
     }
 
     /// Goes on until the queue is empty, or something calls for the scheduler to decide afresh.
-    fn repair_many(&self, batch: &Batch<'_>) {
+    fn repair_many(&self, round: &RepairRound<'_>) {
         loop {
             let before = self.store.activity().reading();
-            if self.repair_next(batch) == Step::Idle {
+            if self.repair_next(round) == Step::Idle {
                 return;
             }
             let should_give_way = self.store.activity().has_been_busy_since(before) || self.pace.is_limited();
-            let time_is_up = batch.began.elapsed() >= SLICE || self.shutdown.stopping();
-            if should_give_way || time_is_up || !batch.survey.has_members(&self.store.pool().roster()) {
+            let time_is_up = round.began.elapsed() >= SLICE || self.shutdown.stopping();
+            if should_give_way || time_is_up || !round.survey.has_members(&self.store.pool().roster()) {
                 return;
             }
         }
     }
 
-    fn repair_next(&self, batch: &Batch<'_>) -> Step {
-        let Some(id) = batch.lent.lock().0.repairs.pop_front() else { return Step::Idle };
-        self.pace.charge(|| self.repair_or_give_up(id, batch), |&bytes_read| bytes_read);
+    fn repair_next(&self, round: &RepairRound<'_>) -> Step {
+        let Some(id) = round.lent.lock().0.repairs.pop_front() else { return Step::Idle };
+        self.pace.charge(|| self.repair_or_give_up(id, round), |&bytes_read| bytes_read);
         Step::Worked
     }
 
     /// Returns the bytes that it has read.
-    fn repair_or_give_up(&self, id: SegmentId, batch: &Batch<'_>) -> u64 {
-        match self.repair(id, batch) {
+    fn repair_or_give_up(&self, id: SegmentId, round: &RepairRound<'_>) -> u64 {
+        match self.repair(id, round) {
             Ok(Repaired { moved, complete: true }) => moved.bytes_read,
             Ok(Repaired { moved, complete: false }) => {
-                let (queue, verifier) = &mut *batch.lent.lock();
+                let (queue, verifier) = &mut *round.lent.lock();
                 if moved.error.is_none() {
                     // This finds all of the damage that stood in the way.
                     verifier.check(queue, id);
@@ -176,18 +180,18 @@ impl Repairer {
                 moved.bytes_read
             }
             Err(error) => {
-                batch.lent.lock().0.give_up(id, Some(error));
+                round.lent.lock().0.give_up(id, Some(error));
                 0
             }
         }
     }
 
-    fn repair(&self, id: SegmentId, batch: &Batch<'_>) -> Result<Repaired> {
-        let (turn, _pin) = (batch.readers.enter(), self.store.segments().pins.pin());
+    fn repair(&self, id: SegmentId, round: &RepairRound<'_>) -> Result<Repaired> {
+        let (turn, _pin) = (round.readers.enter(), self.store.segments().pins.pin());
         let Some(segment) = self.store.view()?.live_segment(id)? else {
             return Ok(Repaired { moved: Moved::default(), complete: true });
         };
-        let actions = segment.shards.iter().map(|shard| ShardAction::of(&batch.survey.roster, shard.disk));
+        let actions = segment.shards.iter().map(|shard| ShardAction::of(&round.survey.roster, shard.disk));
         let mut to_move: Vec<_> = actions.zip(0..).filter(|(action, _)| action.moves()).collect();
         to_move.sort_unstable();
         let (pool, size) = (self.store.pool(), segment.geometry.file_len());

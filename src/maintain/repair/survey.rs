@@ -67,8 +67,8 @@ pub struct Survey {
     pub roster: Vec<MemberStatus>,
     /// The pool's code then; `None` before the first survey.
     pub code: Option<Params>,
-    /// The fewest shards that any segment has to spare; negative if one cannot be read whole.
-    pub least_spare: Option<i64>,
+    /// The fewest further shards that any segment could lose; negative if one cannot be read whole.
+    pub least_redundancy: Option<i64>,
     /// Segments without all their shards, and how many of those can be given some now.
     pub lacking: u64,
     pub repairable: u64,
@@ -118,7 +118,7 @@ struct Tally<'a> {
     /// The disks that take new shards, with their room.
     targets: Vec<(DiskId, u64)>,
     queue: &'a WorkQueue,
-    /// By shards to spare; the least urgent is on top, to be dropped.
+    /// By redundancy; the least urgent is on top, to be dropped.
     repairs: BinaryHeap<(i64, SegmentId)>,
     rewrites: VecDeque<SegmentId>,
 }
@@ -134,8 +134,8 @@ impl Tally<'_> {
         }
         segment.shards.iter().for_each(|shard| *survey.stored.entry(shard.disk).or_default() += size);
         let lacking = actions.iter().filter(|action| !action.is_safe()).count();
-        let spare = code.r() as i64 - lacking as i64;
-        survey.least_spare = Some(survey.least_spare.map_or(spare, |least| least.min(spare)));
+        let redundancy = code.r() as i64 - lacking as i64;
+        survey.least_redundancy = Some(survey.least_redundancy.map_or(redundancy, |least| least.min(redundancy)));
         survey.lacking += u64::from(lacking > 0);
         survey.in_old_code += u64::from(in_old_code);
         let moving = actions.iter().filter(|action| action.moves()).count();
@@ -155,7 +155,7 @@ impl Tally<'_> {
         if movable > 0 {
             survey.repairable += u64::from(lacking > 0);
             survey.to_write += movable as u64 * size;
-            self.repairs.push((spare, segment.id));
+            self.repairs.push((redundancy, segment.id));
             if self.repairs.len() > QUEUE {
                 self.repairs.pop();
             }
@@ -169,11 +169,11 @@ impl Tally<'_> {
     }
 }
 
-/// The segments that have the fewest shards to spare. Taking one level at a time lets the next survey
+/// The segments that have the least redundancy. Taking one level at a time lets the next survey
 /// show the redundancy that has been regained.
 fn most_urgent(repairs: BinaryHeap<(i64, SegmentId)>) -> VecDeque<SegmentId> {
     let repairs = repairs.into_sorted_vec();
-    repairs.iter().take_while(|(spare, _)| *spare == repairs[0].0).map(|(_, id)| *id).collect()
+    repairs.iter().take_while(|(redundancy, _)| *redundancy == repairs[0].0).map(|(_, id)| *id).collect()
 }
 
 pub struct Surveyor {
@@ -197,8 +197,8 @@ impl Surveyor {
 
     /// Stands in for the first survey of a pool that was healthy when it was last idle.
     pub fn assume_whole(&self) {
-        let least_spare = Some(self.store.pool().label().code.r() as i64);
-        self.latest.set(Arc::new(Survey { least_spare, ..Survey::default() }));
+        let least_redundancy = Some(self.store.pool().label().code.r() as i64);
+        self.latest.set(Arc::new(Survey { least_redundancy, ..Survey::default() }));
     }
 
     /// Whether the members or the code have changed since the last survey.
@@ -216,20 +216,20 @@ impl Surveyor {
         let (since, pause) = (last.ended.elapsed(), 10 * last.took);
         let all_work =
             self.store.pool().roster().iter().all(|status| status.role != Role::Active || status.is_working());
-        let due_for_arrivals = self.store.arrivals().get().incomplete > 0 && (all_work || since >= pause);
+        let due_for_new_segments = self.store.unsurveyed().get().needing_work > 0 && (all_work || since >= pause);
         let due_for_room = self.latest().short_of_room && since >= RECHECK_ROOM.max(pause);
-        due_for_arrivals || due_for_room
+        due_for_new_segments || due_for_room
     }
 
     /// Fills the queue and publishes the survey, unless it takes longer than `time`.
     pub fn run(&self, queue: &mut WorkQueue, time: Duration) -> Result<()> {
         let (began, pool) = (Instant::now(), self.store.pool());
         let (label, roster) = (pool.label(), pool.roster());
-        // Segments are in the table only after a commit, and a repair counts only after one.
+        // Segments are in the table only after a commit, and a repair may raise `can_lose` only after one.
         if pool.is_writable() {
             self.store.sync()?;
         }
-        let arrived = self.store.arrivals().get();
+        let unsurveyed = self.store.unsurveyed().get();
         let mut tally = Tally {
             survey: Survey { roster, code: Some(label.code), ..Survey::default() },
             targets: pool.capacity(label.margin()).rooms.iter().map(|(member, room)| (member.id(), *room)).collect(),
@@ -261,11 +261,11 @@ impl Surveyor {
         let all_are_whole = survey.lacking == 0;
         // In this order, so that the status finds each incomplete segment in at least one of the two.
         self.latest.set(Arc::new(survey));
-        self.store.arrivals().acknowledge(arrived);
+        self.store.unsurveyed().acknowledge(unsurveyed);
         if all_are_whole && pool.is_writable() && self.store.view()?.may_lack_shards()? {
-            let mut txn = self.store.begin_upkeep()?;
+            let mut txn = self.store.begin_background()?;
             txn.note_all_whole();
-            txn.commit()?;
+            txn.apply()?;
         }
         Ok(())
     }

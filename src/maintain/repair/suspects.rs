@@ -37,7 +37,7 @@ impl SuspectRecords {
         self.stored_at.is_none_or(|at| at.elapsed() >= STORE_EVERY)
     }
 
-    /// Changes the record of one segment. The transaction has to be committed.
+    /// Changes the record of one segment. The transaction has to be applied.
     pub fn put(&mut self, txn: &mut Txn<'_>, id: SegmentId, disks: BTreeSet<DiskId>) {
         if !disks.is_empty() {
             txn.put(prefix().u64(id.0), &disks.iter().flat_map(|disk| disk.0.to_be_bytes()).collect::<Vec<_>>());
@@ -69,9 +69,9 @@ impl SuspectRecords {
             segments.suspects.retain(id, |disk| holders.contains(&disk));
             let disks = segments.suspects.of(id);
             if self.stored.get(&id) != Some(&disks).filter(|disks| !disks.is_empty()) {
-                let mut txn = store.begin_upkeep()?;
+                let mut txn = store.begin_background()?;
                 self.put(&mut txn, id, disks);
-                txn.commit()?;
+                txn.apply()?;
                 step = Step::Worked;
             }
         }

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::maintain::support::{Pace, Published, Shutdown, Subscription, WorkQueue};
 use crate::meta::Store;
 use crate::pool::DiskId;
-use crate::segment::{Rebuilt, Segment, SegmentId, ShardName, Verdict};
+use crate::segment::{Rebuilt, Segment, SegmentId, ShardCheck, ShardName};
 use crate::status::ScrubTotals;
 use crate::step::Step;
 use crate::text::show;
@@ -119,7 +119,7 @@ impl Verifier {
         let Rewritten { healed, mut failed, unreadable } = self.rewrite_shards(&segment, &mended)?;
         totals.healed = if lost.is_empty() { healed.len() as u64 } else { 0 };
 
-        let mut txn = store.begin_upkeep()?;
+        let mut txn = store.begin_background()?;
         let Some(mut row) = txn.segment(id)? else { return Ok(()) };
         // A shard that is of no use, and cannot be rewritten where it is, has to go elsewhere.
         let must_move = |(node, _): &mut (usize, Error)| ruined.contains(node) && !unreadable.contains(node);
@@ -144,19 +144,19 @@ impl Verifier {
             self.losses.note_new();
         }
         txn.set_damage(id, &lost)?;
-        txn.commit()
+        txn.apply()
     }
 
     fn examine(&self, segment: &Segment, totals: &mut ScrubTotals) -> Result<Examined> {
         let segments = self.store.segments();
         let (mut mended, mut ruined, mut absent) = (Rebuilt::default(), Vec::new(), Vec::new());
         segments.rebuilder.examine(segment, &Vec::from_iter(0..segment.shards.len()), |node, verdict| {
-            totals.bytes_checked += if matches!(verdict, Verdict::Absent) { 0 } else { segment.geometry.file_len() };
+            totals.bytes_checked += if matches!(verdict, ShardCheck::Absent) { 0 } else { segment.geometry.file_len() };
             match verdict {
-                Verdict::Sound(_) => {}
-                Verdict::Patched(patched) => mended.absorb(patched),
-                Verdict::Ruined => ruined.push(node),
-                Verdict::Absent => absent.push(node),
+                ShardCheck::Sound(_) => {}
+                ShardCheck::Patched(patched) => mended.absorb(patched),
+                ShardCheck::Ruined => ruined.push(node),
+                ShardCheck::Absent => absent.push(node),
             }
             Ok(())
         })?;
@@ -198,7 +198,7 @@ impl Verifier {
                 Err(error) => failed.push((node, member.annotate(error))),
                 Ok(()) if mended.images[&node].whole => {
                     segments.rebuilder.examine(segment, &[node], |_, verdict| {
-                        if matches!(verdict, Verdict::Sound(_)) {
+                        if matches!(verdict, ShardCheck::Sound(_)) {
                             healed.insert(node);
                         } else {
                             unreadable.insert(node);

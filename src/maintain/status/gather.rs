@@ -10,7 +10,7 @@ use crate::disk::Fault;
 use crate::maintain::reconcile::{KeptShards, Reconciled};
 use crate::maintain::repair::{Losses, Survey};
 use crate::maintain::support::{Progress, Subscription};
-use crate::meta::{Arrived, Store};
+use crate::meta::{Store, Unsurveyed};
 use crate::pool::{Label, MemberStatus, Role};
 use crate::status::{CodeStatus, DiskState, DiskStatus, RepairTotals, ScrubTotals, SpaceStatus, Status};
 use crate::text::show;
@@ -37,17 +37,17 @@ struct Snapshot {
     label: Arc<Label>,
     roster: Vec<MemberStatus>,
     reconciled: Reconciled,
-    arrived: Arrived,
+    unsurveyed: Unsurveyed,
     survey: Arc<Survey>,
 }
 
 impl Sources {
-    /// A missing shard is at first known to the reconciler or among the arrivals, and these forget it only
+    /// A missing shard is at first known to the reconciler or among the unsurveyed segments, and these forget it only
     /// once a survey has it. So the survey is read last.
     fn snapshot(&self) -> Snapshot {
         let (label, roster) = (self.store.pool().label(), self.store.pool().roster());
-        let (reconciled, arrived) = (self.reconciled.get(), self.store.arrivals().get());
-        Snapshot { label, roster, reconciled, arrived, survey: self.survey.get() }
+        let (reconciled, unsurveyed) = (self.reconciled.get(), self.store.unsurveyed().get());
+        Snapshot { label, roster, reconciled, unsurveyed, survey: self.survey.get() }
     }
 
     /// Never waits for a disk.
@@ -117,20 +117,20 @@ impl Sources {
         }
     }
 
-    fn segment_facts(&self, now: &Snapshot, data_lost: bool) -> health::Segments {
-        let Snapshot { label, roster, arrived, survey, .. } = now;
+    fn segment_facts(&self, now: &Snapshot, data_lost: bool) -> health::SegmentFacts {
+        let Snapshot { label, roster, unsurveyed, survey, .. } = now;
         let is_surveyed = survey.code.is_some();
         let working: BTreeSet<_> = roster.iter().filter(|disk| disk.is_working()).map(|disk| disk.id).collect();
         // Segments yet to come have the pool's code, and a table without any has nothing to lose.
-        let spare_in_table = survey.least_spare.or(is_surveyed.then_some(label.code.r() as i64));
-        let spare_in_table = spare_in_table.filter(|_| self.has_loaded_records.get());
-        let spare_in_arrivals = arrived.least_spare.map_or(i64::MAX, |spare| spare as i64);
+        let redundancy_in_table = survey.least_redundancy.or(is_surveyed.then_some(label.code.r() as i64));
+        let redundancy_in_table = redundancy_in_table.filter(|_| self.has_loaded_records.get());
+        let redundancy_in_unsurveyed = unsurveyed.least_redundancy.map_or(i64::MAX, |redundancy| redundancy as i64);
         let disk_is_back = survey.roster.iter().any(|then| !then.is_working() && working.contains(&then.id));
         let has_all_disks = label.voters().iter().all(|id| working.contains(id));
-        let survey_will_find_work = has_all_disks && (!survey.has_members(roster) || arrived.incomplete > 0);
-        health::Segments {
-            least_spare: spare_in_table.map(|spare| spare.min(spare_in_arrivals)),
-            incomplete: survey.lacking > 0 || arrived.incomplete > 0,
+        let survey_will_find_work = has_all_disks && (!survey.has_members(roster) || unsurveyed.needing_work > 0);
+        health::SegmentFacts {
+            least_redundancy: redundancy_in_table.map(|redundancy| redundancy.min(redundancy_in_unsurveyed)),
+            incomplete: survey.lacking > 0 || unsurveyed.needing_work > 0,
             repair_pending: survey.repairable > 0 || disk_is_back || survey_will_find_work,
             recoding: survey.to_rewrite > 0 || (is_surveyed && survey.code != Some(label.code)),
             short_of_room: survey.short_of_room,
@@ -181,19 +181,19 @@ impl Sources {
     }
 }
 
-fn disk_facts(now: &Snapshot) -> health::Disks {
+fn disk_facts(now: &Snapshot) -> health::DiskFacts {
     let Snapshot { label, roster, reconciled, .. } = now;
-    // The survey may be a moment old, or not taken yet. It has allowed for the disks that were out then,
+    // The survey may be a moment old, or not taken yet. It has allowed for the disks that had a fault then,
     // and what has happened since counts against it.
-    let was_out = |id| now.survey.roster.iter().any(|then| then.id == id && then.fault.is_some());
+    let had_fault = |id| now.survey.roster.iter().any(|then| then.id == id && then.fault.is_some());
     let holders = || roster.iter().filter(|status| status.role != Role::Spare);
-    let counted_on = || holders().filter(|status| !was_out(status.id));
+    let counted_on = || holders().filter(|status| !had_fault(status.id));
     let active = || roster.iter().filter(|status| status.role == Role::Active);
-    let out = active().filter(|status| status.fault.is_some());
-    health::Disks {
+    let faulted = active().filter(|status| status.fault.is_some());
+    health::DiskFacts {
         readable: holders().filter(|status| status.fault.is_none_or(Fault::readable)).count(),
         working: active().filter(|status| status.is_working()).count(),
-        out: out.filter_map(|status| Some(label.entry(status.id)?.name())).collect(),
+        faulted: faulted.filter_map(|status| Some(label.entry(status.id)?.name())).collect(),
         lost_since_survey: counted_on().filter(|status| status.fault.is_some()).count(),
         unchecked: counted_on().filter(|status| status.is_working() && !reconciled.vouches_for(status)).count(),
     }

@@ -25,19 +25,19 @@ pub(super) struct Facts {
     pub obstacle: Option<Obstacle>,
     /// Whether the state that was opened may lack acknowledged commits.
     pub may_be_older: bool,
-    pub disks: Disks,
+    pub disks: DiskFacts,
     pub mirrors: MirrorHealth,
-    pub segments: Segments,
+    pub segments: SegmentFacts,
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Disks {
+pub(super) struct DiskFacts {
     /// Members, other than spares, that can be read.
     pub readable: usize,
     /// Active members that take writes.
     pub working: usize,
     /// The names of the active members that do not.
-    pub out: Vec<String>,
+    pub faulted: Vec<String>,
     /// Members that have stopped working since the last survey counted on them.
     pub lost_since_survey: usize,
     /// Members that the survey counts on, and that have not been seen to have their shards.
@@ -45,9 +45,9 @@ pub(super) struct Disks {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Segments {
-    /// The fewest shards that any segment has to spare, by the segment table; `None` if that is not known yet.
-    pub least_spare: Option<i64>,
+pub(super) struct SegmentFacts {
+    /// The fewest further shards that any segment could lose, by the segment table; `None` if that is not known yet.
+    pub least_redundancy: Option<i64>,
     /// Whether any segment lacks a shard. One with more parity than the pool's code can do so unnoticed.
     pub incomplete: bool,
     /// Whether the survey is out of date, or has found work that can be done.
@@ -89,7 +89,10 @@ pub(super) fn assess(facts: &Facts) -> Assessment {
 impl Facts {
     fn has_failed(&self) -> bool {
         let cannot_be_mounted = self.obstacle.as_ref().is_some_and(|obstacle| !obstacle.kind.can_be_forced());
-        self.disks.readable < self.k || self.mirrors.readable == 0 || self.disks.out.len() > self.r || cannot_be_mounted
+        self.disks.readable < self.k
+            || self.mirrors.readable == 0
+            || self.disks.faulted.len() > self.r
+            || cannot_be_mounted
     }
 
     /// How many disks a new stripe would lack.
@@ -98,14 +101,14 @@ impl Facts {
     }
 
     fn can_lose(&self) -> usize {
-        let (Disks { lost_since_survey, unchecked, .. }, segments) = (&self.disks, &self.segments);
+        let (DiskFacts { lost_since_survey, unchecked, .. }, segments) = (&self.disks, &self.segments);
         if self.has_failed() || self.may_be_older || self.mirrors.lost || segments.data_lost {
             return 0;
         }
         let in_doubt = if Safeguard::CountOnlyVerified.is_on() { unchecked + segments.most_suspect } else { 0 };
-        let surveyed = usize::try_from(segments.least_spare.unwrap_or(0)).unwrap_or(0);
+        let surveyed = usize::try_from(segments.least_redundancy.unwrap_or(0)).unwrap_or(0);
         let by_segments = surveyed.saturating_sub(lost_since_survey + in_doubt);
-        let by_disks = self.r.saturating_sub(self.disks.out.len().max(self.disks_short()));
+        let by_disks = self.r.saturating_sub(self.disks.faulted.len().max(self.disks_short()));
         let by_mirrors = self.mirrors.verified.saturating_sub(1);
         by_segments.min(by_disks).min(by_mirrors)
     }
@@ -113,8 +116,8 @@ impl Facts {
     /// Whether the pool is regaining redundancy, or checking it, by itself.
     fn is_mending(&self) -> bool {
         let (disks, segments) = (&self.disks, &self.segments);
-        let has_all_disks = disks.out.is_empty() && self.disks_short() == 0;
-        let checking = segments.least_spare.is_none() || disks.unchecked > 0;
+        let has_all_disks = disks.faulted.is_empty() && self.disks_short() == 0;
+        let checking = segments.least_redundancy.is_none() || disks.unchecked > 0;
         let healing = segments.most_suspect > 0 && !segments.unhealed;
         let copying = has_all_disks && self.mirrors.verified <= self.r && self.mirrors.shortfall.is_none();
         let about_to_survey = has_all_disks && disks.lost_since_survey > 0;
@@ -124,31 +127,31 @@ impl Facts {
     }
 
     fn advice(&self, health: Health) -> String {
-        let (segments, out) = (&self.segments, self.disks.out.join(", "));
-        let them = if self.disks.out.len() == 1 { "it" } else { "each" };
+        let (segments, faulted) = (&self.segments, self.disks.faulted.join(", "));
+        let them = if self.disks.faulted.len() == 1 { "it" } else { "each" };
         if let Some(obstacle) = &self.obstacle {
             obstacle.to_string()
-        } else if health == Health::Failed && out.is_empty() {
+        } else if health == Health::Failed && faulted.is_empty() {
             "bring back a disk that holds the metadata; `pbfs status` marks them".into()
         } else if self.access == Access::Stalled && self.disks.working >= self.k && self.mirrors.readable > 0 {
             format!(
-                "bring back {out}; too few disks are left to write safely. If that cannot be done, only unmounting \
+                "bring back {faulted}; too few disks are left to write safely. If that cannot be done, only unmounting \
                  and mounting with --force lets the pool carry on"
             )
         } else if health == Health::Failed || self.access == Access::Stalled {
-            format!("bring back {out}; too few disks are left, and everything carries on once they are here")
+            format!("bring back {faulted}; too few disks are left, and everything carries on once they are here")
         } else if self.mirrors.lost {
             "part of the metadata is lost; bring back any missing disks, or else copy the files out with `pbfs extract`"
                 .into()
         } else if segments.data_lost {
             "bring back any missing disks; failing that, restore the damaged files from a backup or delete them".into()
-        } else if self.access == Access::ReadOnly && out.is_empty() {
+        } else if self.access == Access::ReadOnly && faulted.is_empty() {
             "mount the pool for writing to have it checked and repaired".into()
         } else if self.access == Access::ReadOnly {
-            format!("bring back {out}, or replace {them}, and mount the pool for writing to have it repaired")
-        } else if !out.is_empty() {
+            format!("bring back {faulted}, or replace {them}, and mount the pool for writing to have it repaired")
+        } else if !faulted.is_empty() {
             format!(
-                "bring back {out}, or replace {them} with an empty disk, or add a spare; the repair then starts by itself"
+                "bring back {faulted}, or replace {them} with an empty disk, or add a spare; the repair then starts by itself"
             )
         } else if health == Health::Repairing && segments.recoding && !segments.incomplete {
             "wait for the recode; until it is done, some data has only the parity of the old code".into()
@@ -182,9 +185,9 @@ mod tests {
             access: Access::Writable,
             obstacle: None,
             may_be_older: false,
-            disks: Disks { readable: 6, working: 6, ..Disks::default() },
+            disks: DiskFacts { readable: 6, working: 6, ..DiskFacts::default() },
             mirrors: MirrorHealth { readable: 3, verified: 3, lost: false, shortfall: None },
-            segments: Segments { least_spare: Some(2), ..Segments::default() },
+            segments: SegmentFacts { least_redundancy: Some(2), ..SegmentFacts::default() },
         }
     }
 
@@ -192,7 +195,7 @@ mod tests {
         facts.disks.readable -= count;
         facts.disks.working -= count;
         facts.disks.lost_since_survey += count;
-        facts.disks.out = vec!["/d1".into(); count];
+        facts.disks.faulted = vec!["/d1".into(); count];
     }
 
     fn hinder(facts: &mut Facts, kind: ObstacleKind) {
@@ -211,7 +214,7 @@ mod tests {
             (|facts| lose(facts, 1), Degraded, 1, "bring back /d1, or replace it"),
             (|facts| (lose(facts, 3), facts.access = Access::Stalled).0, Failed, 0, "too few disks are left,"),
             (|facts| (lose(facts, 2), facts.access = Access::Stalled).0, Degraded, 0, "--force"),
-            (|facts| facts.segments.least_spare = None, Repairing, 0, "wait for the repair"),
+            (|facts| facts.segments.least_redundancy = None, Repairing, 0, "wait for the repair"),
             (|facts| facts.disks.unchecked = 1, Repairing, 1, "wait for the repair"),
             (
                 |facts| (facts.disks.unchecked, facts.access) = (1, Access::ReadOnly),
@@ -238,18 +241,18 @@ mod tests {
                 "no disk has room",
             ),
             (
-                |facts| (facts.segments.least_spare, facts.segments.recoding) = (Some(1), true),
+                |facts| (facts.segments.least_redundancy, facts.segments.recoding) = (Some(1), true),
                 Repairing,
                 1,
                 "wait for the recode",
             ),
             (
-                |facts| (facts.segments.least_spare, facts.segments.short_of_room) = (Some(1), true),
+                |facts| (facts.segments.least_redundancy, facts.segments.short_of_room) = (Some(1), true),
                 Degraded,
                 1,
                 "free some space",
             ),
-            (|facts| facts.segments.least_spare = Some(-1), Degraded, 0, "run `pbfs repair`"),
+            (|facts| facts.segments.least_redundancy = Some(-1), Degraded, 0, "run `pbfs repair`"),
             (|facts| hinder(facts, ObstacleKind::StaleMirror), Degraded, 0, "why; what to do"),
             (|facts| hinder(facts, ObstacleKind::Diverged), Failed, 0, "why; what to do"),
         ];

@@ -15,7 +15,7 @@ pub enum Verdict {
     Open,
     /// Open for writing, in spite of an obstacle.
     Force(Override),
-    /// Without an obstacle, that is all that was asked for.
+    /// The obstacle is `None` if the caller asked for read-only.
     ReadOnly(Option<Obstacle>),
     Refuse(Obstacle),
 }
@@ -33,7 +33,7 @@ pub struct Choice {
     pub drops_broken_record: bool,
     /// The listed mirrors that hold just this state.
     pub current: Vec<DiskId>,
-    /// Those, and the ones that are a single commit behind.
+    /// The mirrors in `current`, and those that are a single commit behind.
     pub recent: Vec<DiskId>,
     /// The disks whose own labels say that the pool was idle and healthy in this state.
     pub at_rest: Vec<DiskId>,
@@ -82,12 +82,12 @@ impl State {
 }
 
 /// A disk, with the state that it has all by itself.
-struct Witness<'a> {
+struct DiskView<'a> {
     disk: &'a Evidence,
     own: Option<State>,
 }
 
-impl<'a> Witness<'a> {
+impl<'a> DiskView<'a> {
     fn new(label: &Label, disk: &'a Evidence) -> Self {
         Self { disk, own: State::of(label, &[disk]) }
     }
@@ -104,7 +104,7 @@ impl<'a> Witness<'a> {
 
     /// Whether `label` was written along with a later state of this same mirror. The disk is then an image,
     /// or the original of a clone, and being away cannot be why the pool went on without its last commit.
-    fn has_a_twin(&self, label: &Label) -> bool {
+    fn is_old_image(&self, label: &Label) -> bool {
         let is_old = |own: &Label| own.epoch < label.history.mirrors_epoch;
         label.mirrors.contains(&self.disk.id) && self.disk.label.as_ref().is_some_and(is_old)
     }
@@ -117,7 +117,7 @@ impl<'a> Witness<'a> {
         let next = label.history.starts_after(own.epoch()).next()?;
         let has_same_records = next.position.chain == own.position.chain;
         let is_one_ahead = !next.position.includes(own.position) && own.is_within_one_commit_of(next.position);
-        let was_never_acknowledged = is_one_ahead && !next.forced && !self.has_a_twin(label);
+        let was_never_acknowledged = is_one_ahead && !next.forced && !self.is_old_image(label);
         (has_same_records || was_never_acknowledged).then_some(next.position)
     }
 
@@ -143,53 +143,52 @@ impl<'a> Witness<'a> {
 
 /// Whether a disk shows writes that a running pool with this label, at this position, lacks.
 pub fn is_ahead_of_running(label: &Label, position: Position, disk: &Evidence) -> bool {
-    let witness = Witness::new(label, disk);
-    let is_further_on = witness.is_beyond(label, position);
-    let is_ahead = witness.was_left_behind(label) || witness.last_written() > label.epoch || is_further_on;
+    let view = DiskView::new(label, disk);
+    let is_further_on = view.is_beyond(label, position);
+    let is_ahead = view.was_left_behind(label) || view.last_written() > label.epoch || is_further_on;
     is_ahead && Safeguard::DoubtHistory.is_on()
 }
 
 /// Whether a disk is a listed mirror of that pool, with a copy that lacks a commit.
 pub fn is_stale_mirror(label: &Label, position: Position, disk: &Evidence) -> bool {
-    label.mirrors.contains(&disk.id) && Witness::new(label, disk).position().is_some_and(|own| !own.includes(position))
+    label.mirrors.contains(&disk.id) && DiskView::new(label, disk).position().is_some_and(|own| !own.includes(position))
 }
 
 /// At least one of `disks` must have a label.
 pub fn choose(disks: &[Evidence], mode: Mode) -> Choice {
     let labels: Vec<_> = disks.iter().filter_map(|disk| Some((disk.id, disk.label.as_ref()?))).collect();
     let (newest_disk, label) = labels[quorum::newest(&labels)];
-    let case = Case { label, witnesses: disks.iter().map(|disk| Witness::new(label, disk)).collect() };
+    let pool = PoolView { label, views: disks.iter().map(|disk| DiskView::new(label, disk)).collect() };
 
-    let divergence = case.divergence(newest_disk, &quorum::dissenters(&labels, label));
-    let sources = case.first_side().filter(|_| divergence.is_some()).unwrap_or_else(|| case.sources());
+    let divergence = pool.divergence(newest_disk, &quorum::dissenters(&labels, label));
+    let sources = pool.first_side().filter(|_| divergence.is_some()).unwrap_or_else(|| pool.sources());
     let found = State::of(label, &sources);
     let has_state = found.is_some() || label.mirrors.is_empty();
     let state = found.unwrap_or_else(|| State::empty(label));
 
-    let no_metadata = case.no_metadata(&state);
-    let fatal = divergence.clone().or_else(|| case.too_few_disks()).or_else(|| no_metadata.clone());
-    let staleness = case.stale_label().or_else(|| case.stale_mirror(&state)).or_else(|| case.short_journal(&state));
-    let staleness = staleness.filter(|_| Safeguard::DoubtHistory.is_on());
-    let doubt = divergence.or(no_metadata).or(staleness).or_else(|| case.others_may_have_written());
-    let obstacle = fatal.or_else(|| doubt.clone()).or_else(|| case.lost_pages()).or_else(|| case.no_majority());
+    // Each list gives the obstacles in their order of precedence.
+    let no_metadata = pool.no_metadata(&state);
+    let fatal = first([divergence.clone(), pool.too_few_disks(), no_metadata.clone()]);
+    let doubt = first([divergence, no_metadata, pool.staleness(&state), pool.others_may_have_written()]);
+    let obstacle = first([fatal, doubt.clone(), pool.lost_pages(), pool.no_majority()]);
     let verdict = match (obstacle, mode) {
         (obstacle, Mode::Salvage) if has_state => Verdict::ReadOnly(obstacle),
         (Some(obstacle), _) if !obstacle.kind.can_be_forced() => Verdict::Refuse(obstacle),
         (obstacle, Mode::ReadOnly | Mode::Salvage) => Verdict::ReadOnly(obstacle),
         (None, _) => Verdict::Open,
-        (Some(_), Mode::Force) if case.working_voters() >= label.code.k() => Verdict::Force(case.overriding(&sources)),
+        (Some(_), Mode::Force) if pool.working_voters() >= label.code.k() => Verdict::Force(pool.overriding(&sources)),
         (obstacle, _) => Verdict::ReadOnly(obstacle),
     };
 
     let mirrors_where = |test: &dyn Fn(Position) -> bool| {
-        let holders = case.vouched().filter(|witness| witness.position().is_some_and(test));
-        holders.map(|witness| witness.disk.id).collect()
+        let holders = pool.current_mirrors().filter(|view| view.position().is_some_and(test));
+        holders.map(|view| view.disk.id).collect()
     };
     let rests_here =
         |own: &Label| own.epoch == label.epoch && own.history.at_rest && own.history.floor == state.position;
-    let ends_broken = |witness: &Witness<'_>| case.ending(&state, witness) == Ending::BrokenRecord;
+    let ends_broken = |view: &DiskView<'_>| pool.ending(&state, view) == Ending::BrokenRecord;
     Choice {
-        drops_broken_record: doubt.is_none() && case.listed().any(ends_broken),
+        drops_broken_record: doubt.is_none() && pool.listed().any(ends_broken),
         verdict,
         doubt,
         current: mirrors_where(&|own| own == state.position),
@@ -201,75 +200,77 @@ pub fn choose(disks: &[Evidence], mode: Mode) -> Choice {
     }
 }
 
+fn first(obstacles: impl IntoIterator<Item = Option<Obstacle>>) -> Option<Obstacle> {
+    obstacles.into_iter().flatten().next()
+}
+
 /// The disks, seen in the light of the newest label.
-struct Case<'a> {
+struct PoolView<'a> {
     label: &'a Label,
-    witnesses: Vec<Witness<'a>>,
+    views: Vec<DiskView<'a>>,
 }
 
-fn names<'a>(witnesses: impl Iterator<Item = &'a Witness<'a>>) -> String {
-    witnesses.map(|witness| witness.disk.name.as_str()).collect::<Vec<_>>().join(", ")
+fn names<'a>(views: impl Iterator<Item = &'a DiskView<'a>>) -> String {
+    views.map(|view| view.disk.name.as_str()).collect::<Vec<_>>().join(", ")
 }
 
-impl<'a> Case<'a> {
+impl<'a> PoolView<'a> {
     fn is_here(&self, id: DiskId) -> bool {
-        self.witnesses.iter().any(|witness| witness.disk.id == id && witness.disk.usable)
+        self.views.iter().any(|view| view.disk.id == id && view.disk.usable)
     }
 
     fn working_voters(&self) -> usize {
         self.label.voters().into_iter().filter(|&id| self.is_here(id)).count()
     }
 
-    fn is_listed(&self, witness: &Witness<'_>) -> bool {
-        witness.disk.usable && self.label.mirrors.contains(&witness.disk.id)
+    fn is_listed(&self, view: &DiskView<'_>) -> bool {
+        view.disk.usable && self.label.mirrors.contains(&view.disk.id)
     }
 
-    fn listed(&self) -> impl Iterator<Item = &Witness<'a>> {
-        self.witnesses.iter().filter(|witness| self.is_listed(witness))
+    fn listed(&self) -> impl Iterator<Item = &DiskView<'a>> {
+        self.views.iter().filter(|view| self.is_listed(view))
     }
 
     /// Whether it is a listed mirror whose own label is as recent as it has to be.
-    fn is_vouched(&self, witness: &Witness<'_>) -> bool {
+    fn is_current_mirror(&self, view: &DiskView<'_>) -> bool {
         let is_recent = |own: &Label| own.epoch >= self.label.history.mirrors_epoch;
-        self.is_listed(witness)
-            && (witness.disk.label.as_ref().is_some_and(is_recent) || !Safeguard::DoubtHistory.is_on())
+        self.is_listed(view) && (view.disk.label.as_ref().is_some_and(is_recent) || !Safeguard::DoubtHistory.is_on())
     }
 
-    fn vouched(&self) -> impl Iterator<Item = &Witness<'a>> {
-        self.witnesses.iter().filter(|witness| self.is_vouched(witness))
+    fn current_mirrors(&self) -> impl Iterator<Item = &DiskView<'a>> {
+        self.views.iter().filter(|view| self.is_current_mirror(view))
     }
 
     /// The state of the mirrors that nothing speaks against.
-    fn vouched_state(&self) -> Option<State> {
-        let disks: Vec<_> = self.vouched().map(|witness| witness.disk).collect();
+    fn current_state(&self) -> Option<State> {
+        let disks: Vec<_> = self.current_mirrors().map(|view| view.disk).collect();
         State::of(self.label, &disks).or_else(|| self.label.mirrors.is_empty().then(|| State::empty(self.label)))
     }
 
     /// The disks to take the state from. A former mirror may hold one commit that was never acknowledged,
     /// which is passed over; if it holds more than that, it is the listed ones that are behind.
     fn sources(&self) -> Vec<&'a Evidence> {
-        let vouched = self.vouched_state().map(|state| state.position);
-        let adds_to_them = |witness: &&Witness<'_>| match (vouched, witness.position()) {
+        let current = self.current_state().map(|state| state.position);
+        let adds_to_them = |view: &&DiskView<'_>| match (current, view.position()) {
             (_, None) => false,
             (None, Some(_)) => true,
-            (Some(vouched), Some(own)) if self.is_listed(witness) => !vouched.includes(own),
-            (Some(vouched), Some(_)) => witness.is_beyond(self.label, vouched) && Safeguard::DoubtHistory.is_on(),
+            (Some(current), Some(own)) if self.is_listed(view) => !current.includes(own),
+            (Some(current), Some(_)) => view.is_beyond(self.label, current) && Safeguard::DoubtHistory.is_on(),
         };
-        let others = self.witnesses.iter().filter(|witness| !self.is_vouched(witness)).filter(adds_to_them);
-        self.vouched().chain(others).map(|witness| witness.disk).collect()
+        let others = self.views.iter().filter(|view| !self.is_current_mirror(view)).filter(adds_to_them);
+        self.current_mirrors().chain(others).map(|view| view.disk).collect()
     }
 
     /// The first disk that was given and that takes itself for a mirror.
     fn first_side(&self) -> Option<Vec<&'a Evidence>> {
-        let is_mirror = |witness: &&Witness<'_>| {
-            witness.own.is_some()
-                && witness.disk.label.as_ref().is_none_or(|own| own.mirrors.contains(&witness.disk.id))
+        let is_mirror = |view: &&DiskView<'_>| {
+            view.own.is_some() && view.disk.label.as_ref().is_none_or(|own| own.mirrors.contains(&view.disk.id))
         };
-        self.witnesses.iter().find(is_mirror).map(|witness| vec![witness.disk])
+        self.views.iter().find(is_mirror).map(|view| vec![view.disk])
     }
 
     fn overriding(&self, sources: &[&Evidence]) -> Override {
-        let epoch = self.witnesses.iter().map(Witness::last_written).max().unwrap_or(0);
+        let epoch = self.views.iter().map(DiskView::last_written).max().unwrap_or(0);
         let mirrors = sources.iter().map(|disk| disk.id).collect();
         Override { epoch, mirrors }
     }
@@ -289,15 +290,14 @@ impl<'a> Case<'a> {
     }
 
     fn divergence(&self, newest_disk: DiskId, dissenters: &[DiskId]) -> Option<Obstacle> {
-        let has_parted = |witness: &&Witness<'_>| {
-            dissenters.contains(&witness.disk.id)
-                || (witness.was_left_behind(self.label) && Safeguard::DoubtHistory.is_on())
+        let has_parted = |view: &&DiskView<'_>| {
+            dissenters.contains(&view.disk.id) || (view.was_left_behind(self.label) && Safeguard::DoubtHistory.is_on())
         };
-        self.witnesses.iter().find(has_parted)?;
+        self.views.iter().find(has_parted)?;
         let reason = format!(
             "{} and {} have taken different writes, so one side is from a copy of the pool, an old image or a forced mount",
-            names(self.witnesses.iter().filter(has_parted)),
-            names(self.witnesses.iter().filter(|witness| witness.disk.id == newest_disk))
+            names(self.views.iter().filter(has_parted)),
+            names(self.views.iter().filter(|view| view.disk.id == newest_disk))
         );
         Some(self.obstacle(ObstacleKind::Diverged, reason))
     }
@@ -310,7 +310,7 @@ impl<'a> Case<'a> {
     }
 
     fn no_metadata(&self, state: &State) -> Option<Obstacle> {
-        let mut roots = self.listed().filter_map(|witness| witness.disk.root.as_ref());
+        let mut roots = self.listed().filter_map(|view| view.disk.root.as_ref());
         let unreadable =
             roots.find_map(|root| root.journal_id.as_ref().err().filter(|_| root.number >= state.position.root));
         let reason = if self.label.mirrors.is_empty() {
@@ -319,7 +319,7 @@ impl<'a> Case<'a> {
             "none of the disks with current metadata is here".into()
         } else if let Some(error) = unreadable {
             format!("the newest metadata cannot be read ({error})")
-        } else if self.listed().all(|witness| witness.own.is_none()) {
+        } else if self.listed().all(|view| view.own.is_none()) {
             format!("there is no readable copy of the metadata on {}", names(self.listed()))
         } else {
             return None;
@@ -327,8 +327,14 @@ impl<'a> Case<'a> {
         Some(self.obstacle(ObstacleKind::NoMetadata, reason))
     }
 
+    /// A sign that `state` is not the last commit.
+    fn staleness(&self, state: &State) -> Option<Obstacle> {
+        let signs = [self.stale_label(), self.stale_mirror(state), self.short_journal(state)];
+        first(signs).filter(|_| Safeguard::DoubtHistory.is_on())
+    }
+
     fn stale_label(&self) -> Option<Obstacle> {
-        let later = self.witnesses.iter().find(|witness| witness.last_written() > self.label.epoch)?;
+        let later = self.views.iter().find(|view| view.last_written() > self.label.epoch)?;
         let reason = format!(
             "{} was written to later than any label says, so labels are damaged, or disks are from an old image or a copy",
             later.disk.name
@@ -337,7 +343,7 @@ impl<'a> Case<'a> {
     }
 
     fn stale_mirror(&self, state: &State) -> Option<Obstacle> {
-        let reason = match self.vouched_state() {
+        let reason = match self.current_state() {
             _ if !state.position.includes(self.label.history.floor) => {
                 format!("the metadata on {} is older than the pool's last commit", names(self.listed()))
             }
@@ -345,13 +351,13 @@ impl<'a> Case<'a> {
                 "the metadata on {} may be out of date, since the label beside it is old or damaged",
                 names(self.listed())
             ),
-            Some(vouched) if !state.is_within_one_commit_of(vouched.position) => {
+            Some(current) if !state.is_within_one_commit_of(current.position) => {
                 let is_further =
-                    |witness: &&Witness<'_>| witness.position().is_some_and(|own| !vouched.position.includes(own));
+                    |view: &&DiskView<'_>| view.position().is_some_and(|own| !current.position.includes(own));
                 format!(
                     "{} has later metadata than the mirrors that the labels vouch for, so either those are out of date \
                      or it is from a copy of the pool",
-                    names(self.witnesses.iter().filter(is_further))
+                    names(self.views.iter().filter(is_further))
                 )
             }
             Some(_) => return None,
@@ -360,19 +366,19 @@ impl<'a> Case<'a> {
     }
 
     /// What a disk's journal shows beyond the chosen one.
-    fn ending(&self, state: &State, witness: &Witness<'_>) -> Ending {
+    fn ending(&self, state: &State, view: &DiskView<'_>) -> Ending {
         let last_mount_was_by_first_release = self.label.history.starts.is_empty();
-        state.journal.ending(&witness.disk.journal, !last_mount_was_by_first_release)
+        state.journal.ending(&view.disk.journal, !last_mount_was_by_first_release)
     }
 
     /// An acknowledged record is on every mirror. So one mirror that ends cleanly shows that no more was
     /// acknowledged, and the last commit being unfinished on two of them is a power cut rather than damage.
     fn short_journal(&self, state: &State) -> Option<Obstacle> {
-        let count = |wanted: Ending| self.vouched().filter(|witness| self.ending(state, witness) == wanted).count();
+        let count = |wanted: Ending| self.current_mirrors().filter(|view| self.ending(state, view) == wanted).count();
         let broken = count(Ending::BrokenRecord);
         let shows_power_cut = broken > 0 && broken + count(Ending::OneBehind) > 1;
-        let goes_on = |witness: &&Witness<'_>| self.ending(state, witness) == Ending::LaterRecords;
-        let reason = if self.listed().any(|witness| goes_on(&witness)) {
+        let goes_on = |view: &&DiskView<'_>| self.ending(state, view) == Ending::LaterRecords;
+        let reason = if self.listed().any(|view| goes_on(&view)) {
             format!(
                 "the journal on {} is damaged, and the commits after that are missing",
                 names(self.listed().filter(goes_on))
@@ -389,14 +395,14 @@ impl<'a> Case<'a> {
     }
 
     fn lost_pages(&self) -> Option<Obstacle> {
-        let damaged = self.listed().find(|witness| witness.disk.has_lost_pages)?;
+        let damaged = self.listed().find(|view| view.disk.has_lost_pages)?;
         let reason = format!("the metadata on {} is damaged, and it is the only copy here", damaged.disk.name);
         Some(self.obstacle(ObstacleKind::LostPages, reason))
     }
 
     /// A disk with damaged labels cannot say that it took no later one.
     fn others_may_have_written(&self) -> Option<Obstacle> {
-        let has_label = |id| self.witnesses.iter().any(|witness| witness.disk.id == id && witness.disk.label.is_some());
+        let has_label = |id| self.views.iter().any(|view| view.disk.id == id && view.disk.label.is_some());
         let some_missing = self.working_voters() < self.label.voters().len();
         let reason = || "the disks that are missing may have taken writes without those that are here".into();
         (some_missing && quorum::may_write(self.label, |id| !has_label(id)))

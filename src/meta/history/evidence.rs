@@ -45,7 +45,7 @@ struct Opened {
     metadata: Result<(Arc<Mirrors>, Tree)>,
 }
 
-pub(super) struct Reader<'a> {
+pub(super) struct EvidenceReader<'a> {
     pool: &'a Arc<Pool>,
     /// Each root that has been seen, once.
     opened: Vec<Opened>,
@@ -60,7 +60,7 @@ fn open_metadata(pool: &Arc<Pool>, root: Arc<Root>, guest: Option<Member>) -> Re
     Ok((mirrors.clone(), Tree::open(mirrors)?))
 }
 
-impl<'a> Reader<'a> {
+impl<'a> EvidenceReader<'a> {
     pub fn new(pool: &'a Arc<Pool>) -> Self {
         Self { pool, opened: Vec::new(), roots: BTreeMap::new() }
     }

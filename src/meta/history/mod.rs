@@ -12,13 +12,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use choice::{Verdict, choose};
-use evidence::Reader;
+use evidence::EvidenceReader;
 pub use obstacle::{Obstacle, ObstacleKind};
 
 use super::mirror::{Mirrors, Root};
 use super::tree::Tree;
 use crate::error::{Error, Result};
-use crate::pool::{DiskId, Label, Member, Mode, Override, Pool, Position, Returner};
+use crate::pool::{DiskId, HistoryCheck, Label, Member, Mode, Override, Pool, Position};
 
 /// How the pool came to be open as it is.
 #[derive(Clone, Debug, Default)]
@@ -51,7 +51,7 @@ pub(super) struct Permission {
 
 /// Writes nothing.
 pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
-    let mut reader = Reader::new(pool);
+    let mut reader = EvidenceReader::new(pool);
     let disks = reader.read_all()?;
     let choice = choose(&disks, pool.options().mode);
     let (obstacle, forced) = match &choice.verdict {
@@ -100,18 +100,23 @@ impl Permission {
 }
 
 /// Looks at a disk that has come back with `label`, before the pool writes its own label there.
-pub(super) fn vet(pool: &Arc<Pool>, mirrors: &Mirrors, member: &Member, label: Option<&Label>) -> Result<Returner> {
-    let disk = Reader::new(pool).read_guest(member, label)?;
+pub(super) fn check_history(
+    pool: &Arc<Pool>,
+    mirrors: &Mirrors,
+    member: &Member,
+    label: Option<&Label>,
+) -> Result<HistoryCheck> {
+    let disk = EvidenceReader::new(pool).read_guest(member, label)?;
     if !member.drive().readable() {
         return Err(Error::io("it stopped answering while it was looked at"));
     }
     let (ours, position) = (pool.label(), mirrors.position());
     if choice::is_ahead_of_running(&ours, position, &disk) {
-        return Ok(Returner::HoldsOtherWrites);
+        return Ok(HistoryCheck::HoldsOtherWrites);
     }
     // A current label would vouch for the stale copy.
     if !pool.read_only() && choice::is_stale_mirror(&ours, position, &disk) {
         mirrors.set.catch_up(member)?;
     }
-    Ok(Returner::Fits)
+    Ok(HistoryCheck::Compatible)
 }

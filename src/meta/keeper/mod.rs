@@ -62,6 +62,13 @@ struct Job {
     supersedes: BTreeSet<DiskId>,
 }
 
+/// The rest of a job, while the healer has its healing.
+struct DueJob {
+    attach_count: u64,
+    listed: bool,
+    supersedes: BTreeSet<DiskId>,
+}
+
 impl Keeper {
     pub(super) fn new(mirrors: Arc<Mirrors>, committer: Arc<Committer>) -> Self {
         Self { mirrors, committer, work: Mutex::new(Rank::Keeper, Work::default()) }
@@ -175,7 +182,7 @@ impl Work {
         let doubted = findings.doubts(status);
         if doubted {
             findings.verified.remove(&status.id);
-            findings.suspects.remove(&status.id);
+            findings.misread.remove(&status.id);
         }
         let supersedes = findings.unlisted.keys().copied().collect();
         drop(findings);
@@ -224,7 +231,7 @@ impl Work {
         let is_due = |job: &mut Job| if finishing { job.next_group >= groups } else { job.next_group == group };
         let (mut healings, mut due) = (Vec::new(), BTreeMap::new());
         for Job { healing, listed, supersedes, .. } in self.jobs.extract_if(.., is_due) {
-            due.insert(healing.member.id(), (healing.attach_count, listed, supersedes));
+            due.insert(healing.member.id(), DueJob { attach_count: healing.attach_count, listed, supersedes });
             healings.push(healing);
         }
 
@@ -234,45 +241,60 @@ impl Work {
         } else {
             mirrors.healer.heal_group(&writing, &mut healings, group)?;
         }
-        let (mut list, roster) = (mirrors.pool.labels.committed()?.mirrors.clone(), mirrors.pool.roster());
+        let mut list = mirrors.pool.labels.committed()?.mirrors.clone();
         for healing in healings {
-            let id = healing.member.id();
-            let Some((attach_count, listed, supersedes)) = due.remove(&id) else { continue };
-            let has_stayed = roster.iter().any(|status| (status.id, status.attach_count) == (id, attach_count));
-            if !finishing {
-                self.jobs.push(Job { healing, next_group: group + 1, listed, supersedes });
-            } else if has_stayed && listed == list.contains(&id) {
-                // A commit that has not finished also leaves the mirrors unlike the root.
-                if listed && healing.changed && !mirrors.healer.has_claims() {
-                    healing.member.count_damage();
-                    self.scrubbed.damaged += 1;
-                    self.scrubbed.healed += 1;
-                }
-                mirrors.healer.note_healed(healing);
-                list.extend((!listed).then_some(id));
-                self.superseded.extend(supersedes);
-                self.to_scrub.remove(&id);
-            }
+            let Some(DueJob { listed, supersedes, .. }) = due.remove(&healing.member.id()) else { continue };
+            let job = Job { healing, next_group: group + 1, listed, supersedes };
+            if finishing { self.record_finished(mirrors, job, &mut list) } else { self.jobs.push(job) }
         }
         if list != mirrors.pool.label().mirrors {
-            mirrors.set.list(&writing, list)?;
+            mirrors.set.set_listed(&writing, list)?;
         }
 
-        // What is left in `due` did not take its pages.
-        let mut failures = Failures::default();
-        for (id, (attach_count, listed, _)) in due {
-            self.failed.insert(id, (Instant::now(), attach_count));
-            self.to_scrub.remove(&id);
-            if listed {
-                self.scrubbed.damaged += 1;
-                failures.broken.insert(id);
-            }
-        }
+        // The disks that are left in `due` did not take their pages.
+        let mut failures = self.record_failed(due);
         if !failures.broken.is_empty() {
             mirrors.set.working_set(&mut writing, &mut failures)?;
         }
         writing.unlock_fair();
         Ok(Step::Worked)
+    }
+
+    /// Adds a new mirror to `list`. The job is void if its disk has been away, or was listed or struck off meanwhile.
+    fn record_finished(&mut self, mirrors: &Mirrors, job: Job, list: &mut Vec<DiskId>) {
+        let (Job { healing, listed, supersedes, .. }, roster) = (job, mirrors.pool.roster());
+        let id = healing.member.id();
+        let has_stayed = roster.iter().any(|status| (status.id, status.attach_count) == (id, healing.attach_count));
+        if !has_stayed || listed != list.contains(&id) {
+            return;
+        }
+        // A commit that has not finished also leaves the mirrors unlike the root.
+        let was_damaged = listed && healing.changed && !mirrors.healer.has_claims();
+        if was_damaged {
+            healing.member.count_damage();
+            self.scrubbed.damaged += 1;
+            self.scrubbed.healed += 1;
+        }
+        mirrors.healer.note_healed(healing);
+        if !listed {
+            list.push(id);
+        }
+        self.superseded.extend(supersedes);
+        self.to_scrub.remove(&id);
+    }
+
+    /// Returns those of the disks that are listed, and so have to be replaced or struck off.
+    fn record_failed(&mut self, jobs: BTreeMap<DiskId, DueJob>) -> Failures {
+        let mut failures = Failures::default();
+        for (id, job) in jobs {
+            self.failed.insert(id, (Instant::now(), job.attach_count));
+            self.to_scrub.remove(&id);
+            if job.listed {
+                self.scrubbed.damaged += 1;
+                failures.broken.insert(id);
+            }
+        }
+        failures
     }
 
     /// Strikes off the mirrors that no longer work or are not needed, once no new one is being filled.
@@ -298,7 +320,7 @@ impl Work {
         }
         let writing = mirrors.set.lock();
         mirrors.pool.labels.committed()?;
-        shorter().map_or(Ok(()), |list| mirrors.set.list(&writing, list)).map(|()| Step::Worked)
+        shorter().map_or(Ok(()), |list| mirrors.set.set_listed(&writing, list)).map(|()| Step::Worked)
     }
 
     /// Deletes one copy that is not listed, if r + 1 verified ones make it needless or it could not be

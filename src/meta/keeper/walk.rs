@@ -18,12 +18,12 @@ const RECORDS_PER_STEP: usize = 8192;
 
 #[derive(Default)]
 pub(super) struct Walk {
-    under_way: Option<Progress>,
+    under_way: Option<WalkState>,
     /// The members and their attach counts when a walk last found a page lost.
     lost_with: Option<Vec<(DiskId, u64)>>,
 }
 
-struct Progress {
+struct WalkState {
     /// `None` before the first step.
     from: Option<Key>,
     gaps: Gaps,
@@ -50,14 +50,14 @@ impl Walk {
                 true
             }
         };
-        let Some(Progress { gaps, gap_in_use, .. }) = self.under_way.take() else { return Ok(Step::Worked) };
+        let Some(WalkState { gaps, gap_in_use, .. }) = self.under_way.take() else { return Ok(Step::Worked) };
         self.lost_with = lost.then(|| attach_counts(mirrors));
         let mut findings = mirrors.findings.lock();
         if !lost && findings.lost {
             // The page has come back with some disk, from which the mirrors have yet to take it.
-            findings.suspects.extend(&mirrors.pool.label().mirrors);
+            findings.misread.extend(&mirrors.pool.label().mirrors);
         } else if !lost && gap_in_use {
-            findings.suspects.extend(&gaps.disks);
+            findings.misread.extend(&gaps.disks);
         }
         let still_open = findings.gaps.disks.clone();
         findings.unproven.retain(|id| !gaps.disks.contains(id) || still_open.contains(id));
@@ -69,7 +69,7 @@ impl Walk {
         Ok(Step::Worked)
     }
 
-    fn start_or_resume(&mut self, mirrors: &Mirrors) -> Option<&mut Progress> {
+    fn start_or_resume(&mut self, mirrors: &Mirrors) -> Option<&mut WalkState> {
         // With no mirror to read, every page would pass for lost.
         if mirrors.set.listed().is_empty() {
             return None;
@@ -79,7 +79,7 @@ impl Walk {
             let in_doubt = if findings.lost { self.lost_with != Some(now) } else { findings.read_failed };
             if in_doubt || !findings.gaps.pages.is_empty() {
                 self.under_way =
-                    Some(Progress { from: None, gaps: std::mem::take(&mut findings.gaps), gap_in_use: false });
+                    Some(WalkState { from: None, gaps: std::mem::take(&mut findings.gaps), gap_in_use: false });
             }
         }
         self.under_way.as_mut()
@@ -92,7 +92,7 @@ enum Outcome {
     Unreadable(Error),
 }
 
-impl Progress {
+impl WalkState {
     fn read_on(&mut self, mirrors: &Mirrors, committer: &Committer) -> Result<Outcome> {
         // A checkpoint would reuse pages of the root that is being read.
         let _no_commits = committer.pause();

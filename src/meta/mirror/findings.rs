@@ -38,14 +38,14 @@ pub struct Findings {
     /// Each disk's attach count when its copy was last known to be right.
     pub verified: BTreeMap<DiskId, u64>,
     /// Mirrors on which a read has gone wrong since.
-    pub suspects: BTreeSet<DiskId>,
+    pub misread: BTreeSet<DiskId>,
     /// Mirrors that are right unless one of their gaps is in use.
     pub unproven: BTreeSet<DiskId>,
     /// The gaps that no walk of the tree has taken up yet.
     pub gaps: Gaps,
     /// Whether a read has found no right copy of a page, since the last walk ended.
     pub read_failed: bool,
-    /// Whether a walk has confirmed that.
+    /// Whether a walk has confirmed that a page in use has no right copy.
     pub lost: bool,
     /// The size of the copy on each disk that has one and is not listed.
     pub unlisted: BTreeMap<DiskId, u64>,
@@ -55,7 +55,7 @@ pub struct Findings {
 impl Findings {
     /// Whether the copy has to be compared with the root.
     pub fn doubts(&self, status: &MemberStatus) -> bool {
-        self.verified.get(&status.id) != Some(&status.attach_count) || self.suspects.contains(&status.id)
+        self.verified.get(&status.id) != Some(&status.attach_count) || self.misread.contains(&status.id)
     }
 
     pub fn vouches_for(&self, status: &MemberStatus) -> bool {

@@ -267,7 +267,7 @@ impl Healer {
         Ok(failed)
     }
 
-    /// The mirror does not count until a walk of the tree has shown that these pages are free.
+    /// The mirror is left out of `can_lose` until a walk of the tree has shown that these pages are free.
     fn note_gaps(&self, mirror: DiskId, group: u64, pages: Vec<u64>) {
         if !pages.is_empty() {
             let mut findings = self.findings.lock();
@@ -366,15 +366,15 @@ impl Healer {
         answers.chain([(target, heard)]).any(|(member, heard)| heard && listed.contains(&member.id()))
     }
 
-    /// Notes what a finished healing has shown. Gaps keep the copy from counting until they are found to
-    /// be free pages, unless it counted already and has merely been scrubbed.
+    /// Notes what a finished healing has shown. Gaps keep the copy out of `can_lose` until they are found to
+    /// be free pages, unless it was verified already and has merely been scrubbed.
     pub fn note_healed(&self, healing: Healing) -> Member {
         let (Healing { member, attach_count, mut gaps, .. }, mut findings) = (healing, self.findings.lock());
-        let counted = findings.verified.insert(member.id(), attach_count) == Some(attach_count);
+        let was_verified = findings.verified.insert(member.id(), attach_count) == Some(attach_count);
         if !gaps.pages.is_empty() {
             gaps.disks.insert(member.id());
             findings.gaps.absorb(gaps);
-            findings.unproven.extend((!counted).then_some(member.id()));
+            findings.unproven.extend((!was_verified).then_some(member.id()));
         }
         member
     }

@@ -10,7 +10,7 @@ use super::heal::Healer;
 use super::journal_file::{Journal, STEP};
 use super::log::{length_limit, write};
 use super::pages::PageReader;
-use super::publish::{Batch, next_root, write_pages};
+use super::publish::{PageWrites, next_root, write_pages};
 use super::root::{self, PAGE, Root};
 use super::set::MirrorSet;
 use crate::disk::{self, BLOCK, Lane, Pending};
@@ -49,7 +49,7 @@ impl Mirrors {
         self.set.lock().journal = journal;
         let (label, roster, mut findings) = (self.pool.label(), self.pool.roster(), self.findings.lock());
         findings.lost = label.history.metadata_lost;
-        findings.suspects.extend(&label.history.unverified_mirrors);
+        findings.misread.extend(&label.history.unverified_mirrors);
         let current = roster.iter().filter(|status| current.contains(&status.id));
         findings.verified.extend(current.map(|status| (status.id, status.attach_count)));
     }
@@ -103,7 +103,7 @@ impl Mirrors {
 
     /// Writes one sync of the tree's file: pages first, into places that the last root does not use, and
     /// only when every mirror has them, the new root.
-    pub fn publish(&self, batch: &Batch) -> Result<()> {
+    pub fn publish(&self, batch: &PageWrites) -> Result<()> {
         let mut writing = self.set.lock();
         let (root, pages) = next_root(&self.pages, self.pool.label().epoch, batch)?;
         self.healer.claim(pages.iter().map(|(offset, _)| *offset).collect());

@@ -21,5 +21,5 @@ pub use findings::{MirrorHealth, Shortfall};
 pub use journal_file::STEP;
 pub use journal_file::{Ending, Journal, JournalFile};
 pub use mirrors::{Appended, Mirrors};
-pub use publish::Batch;
+pub use publish::PageWrites;
 pub use root::Root;

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::files::{PAGES, seed};
 use super::findings::Findings;
-use super::root::{self, GROUP, Root, Table};
+use super::root::{self, GROUP, PageChecksums, Root};
 use crate::disk::{self, Access, BLOCK, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::lock;
@@ -28,7 +28,7 @@ pub struct PageReader {
     pub seed: u64,
     root: RwLock<Arc<Root>>,
     /// Tables of page checksums, by their own checksums.
-    tables: Mutex<LruCache<u64, Arc<Table>>>,
+    tables: Mutex<LruCache<u64, Arc<PageChecksums>>>,
     findings: Arc<lock::Mutex<Findings>>,
     /// A disk to read from that the pool has not taken in.
     guest: Option<Member>,
@@ -62,7 +62,7 @@ impl PageReader {
         self.root.read().len
     }
 
-    pub fn cache_table(&self, entry: u64, table: Table) {
+    pub fn cache_table(&self, entry: u64, table: PageChecksums) {
         self.tables.lock().put(entry, Arc::new(table));
     }
 
@@ -104,7 +104,7 @@ impl PageReader {
         }
     }
 
-    pub fn table(&self, root: &Root, group: u64) -> Result<Arc<Table>> {
+    pub fn table(&self, root: &Root, group: u64) -> Result<Arc<PageChecksums>> {
         let entry = root.group(group);
         if entry == 0 {
             return Ok(Arc::new([0; GROUP as usize]));
@@ -153,7 +153,7 @@ impl PageReader {
                     }
                     Some(Ok(page)) if right(&page) => {
                         let listed = &self.pool.label().mirrors;
-                        self.findings.lock().suspects.extend(misread.into_iter().filter(|id| listed.contains(id)));
+                        self.findings.lock().misread.extend(misread.into_iter().filter(|id| listed.contains(id)));
                         return Ok(page.into());
                     }
                     Some(Err(error)) if disk::is_shortage(&error) => shortage = Some(error),

@@ -11,21 +11,21 @@ use crate::disk::{Access, Disk};
 use crate::error::Result;
 
 /// The writes between two syncs.
-pub struct Batch {
+pub struct PageWrites {
     pages: BTreeMap<u64, Bytes>,
     pub len: u64,
     /// The least that the length has been; what lay beyond is zero now.
-    floor: u64,
+    min_len: u64,
 }
 
-impl Batch {
+impl PageWrites {
     pub fn new(len: u64) -> Self {
-        Self { pages: BTreeMap::new(), len, floor: len }
+        Self { pages: BTreeMap::new(), len, min_len: len }
     }
 
     /// `None` if the batch leaves the page as it was.
     pub fn page(&self, number: u64) -> Option<Bytes> {
-        self.pages.get(&number).cloned().or_else(|| (number * PAGE >= self.floor).then(root::zero_page))
+        self.pages.get(&number).cloned().or_else(|| (number * PAGE >= self.min_len).then(root::zero_page))
     }
 
     pub fn put(&mut self, number: u64, page: Bytes) {
@@ -35,12 +35,12 @@ impl Batch {
 
     pub fn set_len(&mut self, len: u64) {
         self.pages.split_off(&len.div_ceil(PAGE));
-        (self.len, self.floor) = (len, self.floor.min(len));
+        (self.len, self.min_len) = (len, self.min_len.min(len));
     }
 
     /// Takes over a later batch that has changed nothing but the first page.
     pub fn absorb_header(&mut self, later: &Self) -> bool {
-        let simple = later.floor == self.len && later.len == self.len && later.pages.keys().all(|&page| page == 0);
+        let simple = later.min_len == self.len && later.len == self.len && later.pages.keys().all(|&page| page == 0);
         if simple {
             self.pages.extend(later.pages.clone());
         }
@@ -57,7 +57,7 @@ pub fn write_pages(disk: &dyn Disk, name: &str, pages: &[(u64, Bytes)]) -> io::R
 }
 
 /// The root after `batch`, and the pages and tables to write for it.
-pub fn next_root(reader: &PageReader, epoch: u64, batch: &Batch) -> Result<(Root, Vec<(u64, Bytes)>)> {
+pub fn next_root(reader: &PageReader, epoch: u64, batch: &PageWrites) -> Result<(Root, Vec<(u64, Bytes)>)> {
     let old = reader.root();
     let header = batch.page(0).unwrap_or_else(|| old.header.clone());
     // With the epoch in it, no stray root of an older mount has a higher number.
@@ -68,12 +68,12 @@ pub fn next_root(reader: &PageReader, epoch: u64, batch: &Batch) -> Result<(Root
     for group in 0..root.groups.len() as u64 {
         let (first, entry) = (group * GROUP, old.group(group));
         let mut pages = batch.pages.range(first.max(1)..first + GROUP).peekable();
-        let cut_off = entry != 0 && batch.floor < old.len && batch.floor < (first + GROUP) * PAGE;
+        let cut_off = entry != 0 && batch.min_len < old.len && batch.min_len < (first + GROUP) * PAGE;
         if pages.peek().is_none() && !cut_off {
             continue;
         }
         let mut table = *reader.table(&old, group)?;
-        table[batch.floor.div_ceil(PAGE).saturating_sub(first).min(GROUP) as usize..].fill(0);
+        table[batch.min_len.div_ceil(PAGE).saturating_sub(first).min(GROUP) as usize..].fill(0);
         for (&page, bytes) in pages {
             table[(page - first) as usize] = root::page_sum(reader.seed, page, bytes);
             writes.push((root::page_offset(page), bytes.clone()));

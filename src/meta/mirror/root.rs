@@ -16,7 +16,7 @@ pub const GROUP: u64 = PAGE / 8;
 pub const GROUP_BYTES: u64 = (2 + GROUP) * PAGE;
 
 /// A checksum for each page of a group; zero for a page of zeros, which is stored nowhere.
-pub type Table = [u64; GROUP as usize];
+pub type PageChecksums = [u64; GROUP as usize];
 
 pub fn zero_page() -> Bytes {
     Bytes::from_static(&[0; BLOCK])
@@ -81,10 +81,10 @@ pub fn table_entry(seed: u64, group: u64, place: u64, bytes: &[u8]) -> u64 {
     (wire::checksum(!seed.wrapping_add(group), bytes) & !1).max(2) | place
 }
 
-pub fn encode_table(table: &Table) -> Bytes {
+pub fn encode_table(table: &PageChecksums) -> Bytes {
     table.iter().flat_map(|sum| sum.to_be_bytes()).collect()
 }
 
-pub fn decode_table(mut bytes: &[u8]) -> Table {
+pub fn decode_table(mut bytes: &[u8]) -> PageChecksums {
     std::array::from_fn(|_| bytes.try_get_u64().unwrap_or(0))
 }

@@ -128,7 +128,7 @@ impl MirrorSet {
                 "the disks are too full to store the metadata; free some space on them",
             ));
         }
-        self.list(writing, ids(&mirrors))?;
+        self.set_listed(writing, ids(&mirrors))?;
         Ok(mirrors)
     }
 
@@ -137,7 +137,7 @@ impl MirrorSet {
     pub fn start_filling(&self, member: Member) -> Healing {
         let mut findings = self.findings.lock();
         findings.verified.remove(&member.id());
-        findings.suspects.remove(&member.id());
+        findings.misread.remove(&member.id());
         findings.unlisted.entry(member.id()).or_insert(0);
         drop(findings);
         self.healer.start_healing(member, None)
@@ -150,14 +150,14 @@ impl MirrorSet {
         (groups_in_use * GROUP_BYTES).min(root.len) + STEP as u64
     }
 
-    /// The active disks in the order of the label. One is eligible if a copy leaves `spare` bytes free on it.
-    pub fn sites(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, spare: u64) -> (Vec<Member>, Vec<Site>) {
+    /// The active disks in the order of the label. One is eligible if a copy leaves `min_free` bytes free on it.
+    pub fn sites(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, min_free: u64) -> (Vec<Member>, Vec<Site>) {
         let (label, size, unlisted) = (self.pool.label(), self.copy_size(), self.findings.lock().unlisted.clone());
         let site = |(member, free): (Member, u64)| {
             let id = member.id();
             let held = if label.mirrors.contains(&id) { size } else { unlisted.get(&id).copied().unwrap_or(0) };
             // Bringing a whole copy up to date takes next to no new space.
-            let has_room = held >= size || free + held >= size + spare;
+            let has_room = held >= size || free + held >= size + min_free;
             let site = Site {
                 is_mirror: mirrors.contains(&id),
                 eligible: has_room && !excluded.contains(&id),
@@ -175,8 +175,8 @@ impl MirrorSet {
     pub fn choose_new(&self, mirrors: &[DiskId], excluded: &BTreeSet<DiskId>, count: usize) -> Vec<Member> {
         let (label, mut mirrors, mut chosen) = (self.pool.label(), mirrors.to_vec(), Vec::new());
         while mirrors.len() < count {
-            let spare = if mirrors.len() <= label.code.r() { label.margin() / 8 } else { ample_room(&label) };
-            let (members, ring) = self.sites(&mirrors, excluded, spare);
+            let min_free = if mirrors.len() <= label.code.r() { label.margin() / 8 } else { ample_room(&label) };
+            let (members, ring) = self.sites(&mirrors, excluded, min_free);
             let Some(best) = spread::best_site(&ring, label.voters().len() > label.code.n()) else { break };
             mirrors.push(members[best].id());
             chosen.push(members[best].clone());
@@ -184,8 +184,8 @@ impl MirrorSet {
         chosen
     }
 
-    /// The only way in which the list of mirrors changes.
-    pub fn list(&self, _writing: &Log, mirrors: Vec<DiskId>) -> Result<()> {
+    /// Apart from `--force`, this is the only way in which the list of mirrors changes.
+    pub fn set_listed(&self, _writing: &Log, mirrors: Vec<DiskId>) -> Result<()> {
         if mirrors.is_empty() {
             return Err(Error::io("no disk takes the metadata; see `pbfs status`"));
         }

@@ -41,7 +41,7 @@ impl Extent {
 
 /// How far a change got that handles a limited number of extents per transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Progress {
+pub struct RangeDone {
     /// The range is done up to here.
     pub reached: u64,
     /// By how much the file's mapped bytes changed.
@@ -131,9 +131,9 @@ impl Txn<'_> {
     }
 
     /// Makes a hole of `range`, or of as much of its start as `limit` extents cover.
-    pub fn unmap(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<Progress> {
+    pub fn unmap(&mut self, ino: Ino, range: Range<u64>, limit: usize) -> Result<RangeDone> {
         let extents = self.extents(ino, range.clone())?.take(limit).collect::<Result<Vec<_>>>()?;
-        let mut progress = Progress { reached: range.end, mapped: 0 };
+        let mut progress = RangeDone { reached: range.end, mapped: 0 };
         for extent in &extents {
             self.remove_extent(ino, *extent);
             let kept = [extent.clip(&(0..range.start)), extent.clip(&(range.end..u64::MAX))];
@@ -178,7 +178,7 @@ impl Txn<'_> {
     /// Makes `to` share `range` of `from`, holes included, starting at `offset`; or as much of its
     /// start as `limit` extents on either side cover. Within one file the ranges must not overlap.
     /// The pool must have [`Feature::SharedCounts`](crate::pool::Feature).
-    pub fn share(&mut self, from: Ino, range: Range<u64>, to: Ino, offset: u64, limit: usize) -> Result<Progress> {
+    pub fn share(&mut self, from: Ino, range: Range<u64>, to: Ino, offset: u64, limit: usize) -> Result<RangeDone> {
         let extents = self.extents(from, range.clone())?.take(limit).collect::<Result<Vec<_>>>()?;
         let end = extents.last().filter(|_| extents.len() == limit).map_or(range.end, |last| last.end().min(range.end));
         let cleared = self.unmap(to, offset..offset + (end - range.start), limit)?;
@@ -188,6 +188,6 @@ impl Txn<'_> {
             self.fill(to, Extent { offset: offset + (extent.offset - range.start), ..extent })?;
             mapped += i64::from(extent.span.len);
         }
-        Ok(Progress { reached: done.end, mapped })
+        Ok(RangeDone { reached: done.end, mapped })
     }
 }

@@ -75,7 +75,7 @@ impl Txn<'_> {
 
     /// Notes that a survey found every segment whole, unless an incomplete one has arrived since.
     pub fn note_all_whole(&mut self) {
-        if self.table.arrivals.get().incomplete == 0 {
+        if self.table.unsurveyed.get().needing_work == 0 {
             self.delete(lacking_key());
         }
     }

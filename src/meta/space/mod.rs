@@ -21,7 +21,7 @@ use crate::pool::{Capacity, DiskId, Member, Pool};
 use crate::segment::{Geometry, SegmentId, Segments};
 
 /// Segments' worth of space that only the cleaner may use, so that it can always make more.
-pub const CLEANER_RESERVE: u64 = 2;
+pub const CLEANER_SEGMENTS: u64 = 2;
 /// More than can be written in `AMPLE_FOR`, or than a checkpoint can need.
 const AMPLE: u64 = 2 << 30;
 const AMPLE_FOR: Duration = Duration::from_millis(20);
@@ -110,7 +110,7 @@ impl Space {
         let after_kept = (!returning.kept.is_empty()).then(|| self.capacity_after(&[&owed, &returning.kept], margin));
         drop(returning);
 
-        let (on_disks, reserve) = (data_that_fits(&capacity), CLEANER_RESERVE * stripe.len as u64);
+        let (on_disks, reserve) = (data_that_fits(&capacity), CLEANER_SEGMENTS * stripe.len as u64);
         let fits = on_disks.saturating_sub(unsealed);
         // Metadata and other programs can eat the cleaner's reserve. It then borrows from the margin.
         let borrowed = if fits < reserve {

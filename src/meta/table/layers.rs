@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::clock::Instant;
 use crate::lock::{Rank, RwLock};
 use crate::meta::activity::Activity;
-use crate::meta::arrivals::Arrivals;
 use crate::meta::keys::{Key, Value};
 use crate::meta::mirror::Mirrors;
 use crate::meta::space::{Backlog, Space, SpaceChanges, Totals};
 use crate::meta::tree::Tree;
+use crate::meta::unsurveyed::UnsurveyedSegments;
 use crate::pool::Pool;
 use crate::segment::Segments;
 
@@ -67,7 +67,7 @@ pub struct Table {
     pub tree: Tree,
     pub space: Space,
     pub activity: Activity,
-    pub arrivals: Arrivals,
+    pub unsurveyed: UnsurveyedSegments,
     pub layers: RwLock<Layers>,
     version: AtomicU64,
 }
@@ -82,7 +82,7 @@ impl Table {
             segments,
             tree,
             activity: Activity::new(),
-            arrivals: Arrivals::default(),
+            unsurveyed: UnsurveyedSegments::default(),
             layers: RwLock::new(Rank::Table, layers),
             version: AtomicU64::new(0),
         }

@@ -101,7 +101,7 @@ impl Iterator for Scan<'_> {
 pub struct Txn<'a> {
     view: View<'a>,
     pub(in crate::meta) totals: Totals,
-    /// What it has done to the bytes of segments. Their counts follow when it commits.
+    /// What it has done to the bytes of segments. Their counts follow when it is applied.
     pub(in crate::meta) references: SmallVec<[Reference; 4]>,
     pub(in crate::meta) space_changes: SpaceChanges,
 }
@@ -139,12 +139,13 @@ impl<'a> Txn<'a> {
         self.view.changes.entries.len()
     }
 
-    pub fn commit(self) -> Result<()> {
-        self.apply().map(drop)
+    /// Makes the changes part of the table in memory. The next commit makes them durable.
+    pub fn apply(self) -> Result<()> {
+        self.apply_and_hold().map(drop)
     }
 
-    /// Commits, and keeps everyone else out for as long as the result is held.
-    pub(in crate::meta) fn apply(mut self) -> Result<WriteGuard<'a, Layers>> {
+    /// Applies the changes, and keeps everyone else out for as long as the result is held.
+    pub(in crate::meta) fn apply_and_hold(mut self) -> Result<WriteGuard<'a, Layers>> {
         self.settle_references()?;
         let View { table, guard, changes, .. } = self.view;
         let Guard::Sole(layers) = guard else { unreachable!("a transaction is begun with the sole right to write") };

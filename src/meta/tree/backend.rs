@@ -12,7 +12,7 @@ use redb::{BackendError, StorageBackend};
 
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::meta::mirror::{Batch, Mirrors};
+use crate::meta::mirror::{Mirrors, PageWrites};
 
 const PAGE: u64 = BLOCK as u64;
 
@@ -23,22 +23,23 @@ pub struct File {
 
 struct State {
     /// Synced and not published, oldest first.
-    synced: VecDeque<Arc<Batch>>,
-    current: Batch,
+    synced: VecDeque<Arc<PageWrites>>,
+    current: PageWrites,
     /// Rises when the database is opened again, which shuts out the old one.
     generation: u64,
 }
 
 impl File {
     pub fn new(mirrors: Arc<Mirrors>) -> Arc<Self> {
-        let state = State { synced: VecDeque::new(), current: Batch::new(mirrors.pages.len()), generation: 0 };
+        let state = State { synced: VecDeque::new(), current: PageWrites::new(mirrors.pages.len()), generation: 0 };
         Arc::new(Self { mirrors, state: RwLock::new(state) })
     }
 
     /// A handle on the file as of its last sync, as if the process had crashed. Older handles fail.
     pub fn reopen(self: &Arc<Self>) -> Handle {
         let mut state = self.state.write();
-        state.current = Batch::new(state.synced.back().map_or_else(|| self.mirrors.pages.len(), |batch| batch.len));
+        state.current =
+            PageWrites::new(state.synced.back().map_or_else(|| self.mirrors.pages.len(), |batch| batch.len));
         state.generation += 1;
         Handle { file: self.clone(), generation: state.generation }
     }
@@ -128,7 +129,7 @@ impl StorageBackend for Handle {
 
     fn sync_data(&self) -> Result<(), BackendError> {
         self.change(|state| {
-            let next = Batch::new(state.current.len);
+            let next = PageWrites::new(state.current.len);
             let batch = std::mem::replace(&mut state.current, next);
             // Publishing is atomic, so a batch that only has a new header can join the one before.
             let last = state.synced.back_mut().and_then(Arc::get_mut);

@@ -126,11 +126,11 @@ impl Inspection {
 /// An inspection under way.
 pub struct PendingInspection {
     drive: Arc<Drive>,
-    result: Pending<Findings>,
+    result: Pending<DirectoryFacts>,
 }
 
 /// What a look brings back from the disk.
-struct Findings {
+struct DirectoryFacts {
     place: Place,
     mount: Mount,
     space: Space,
@@ -138,12 +138,12 @@ struct Findings {
     consented: bool,
 }
 
-fn look_at(disk: &dyn Disk) -> io::Result<Findings> {
+fn look_at(disk: &dyn Disk) -> io::Result<DirectoryFacts> {
     let (place, mount, space) = (disk.place()?, disk.mount(), disk.space()?);
     let mut names = disk.list("")?;
     let consented = names.iter().any(|name| name == CONSENT) && disk.len(CONSENT)? == 0;
     names.retain(|name| name != "lost+found" && !(consented && name == CONSENT));
-    Ok(Findings { place, mount, space, contents: contents(disk, names)?, consented })
+    Ok(DirectoryFacts { place, mount, space, contents: contents(disk, names)?, consented })
 }
 
 impl PendingInspection {
@@ -156,7 +156,7 @@ impl PendingInspection {
     /// `None` while the disk has not answered.
     pub fn poll(&self, patience: Duration) -> Option<io::Result<Inspection>> {
         let result = self.result.wait_for(patience)?;
-        Some(result.map(|Findings { place, mount, space, contents, consented }| Inspection {
+        Some(result.map(|DirectoryFacts { place, mount, space, contents, consented }| Inspection {
             drive: self.drive.clone(),
             place,
             mount,

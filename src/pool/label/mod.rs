@@ -54,7 +54,7 @@ pub struct Entry {
     pub path: PathBuf,
     /// What `path` lay under at that time, which tells a fresh disk from a bare mount point.
     pub mount_point: PathBuf,
-    /// Its [`Place::subtree`] at that time, which does the same behind a bind mount.
+    /// The disk's path within its filesystem at that time, which shows a bare mount point behind a bind mount.
     pub subtree: PathBuf,
 }
 

@@ -40,7 +40,7 @@ pub(super) struct Ballast {
     /// How long one request may spend on it.
     patience: Duration,
     state: Mutex<State>,
-    /// CloseOnDrop while slices are made or removed.
+    /// Held while slices are made or removed.
     changing: Mutex<()>,
 }
 

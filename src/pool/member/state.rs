@@ -46,7 +46,7 @@ pub struct MemberState {
     pub label_epoch: u64,
     pub note: Option<String>,
     /// When it was first seen unable to take writes.
-    out_since: Option<Instant>,
+    faulted_since: Option<Instant>,
     attach_count: u64,
     attached_at: Option<Instant>,
     attached_empty: bool,
@@ -62,7 +62,7 @@ impl MemberState {
     }
 
     pub fn absent(why: Option<String>) -> Self {
-        Self { out_since: Some(Instant::now()), note: why, ..Self::default() }
+        Self { faulted_since: Some(Instant::now()), note: why, ..Self::default() }
     }
 
     /// For a disk that was empty, and has just been given the label of `label_epoch`.
@@ -81,7 +81,7 @@ impl MemberState {
             path: entry.path.clone(),
             role: entry.role,
             fault,
-            overdue: fault.is_some() && self.out_for().is_some_and(|time| time >= grace),
+            overdue: fault.is_some() && self.faulted_for().is_some_and(|time| time >= grace),
             attach_count: self.attach_count,
             fresh: self.attached_empty && self.attach_count == 1,
             note: self.note.clone(),
@@ -89,8 +89,8 @@ impl MemberState {
     }
 
     /// `None` while it works, and until a probe has noted its failure.
-    pub fn out_for(&self) -> Option<Duration> {
-        self.out_since.map(Instant::elapsed)
+    pub fn faulted_for(&self) -> Option<Duration> {
+        self.faulted_since.map(Instant::elapsed)
     }
 
     /// How long it has to stay out. A disk that has failed for the first time may come back at once.
@@ -104,7 +104,7 @@ impl MemberState {
         self.member = Some(member);
         self.attach_count += 1;
         self.attached_at = Some(Instant::now());
-        (self.out_since, self.note) = (None, None);
+        (self.faulted_since, self.note) = (None, None);
     }
 
     /// Attaches a disk that has not taken the label. It may still be readable.
@@ -115,17 +115,17 @@ impl MemberState {
             self.attach_count = count_before;
         }
         self.failures = self.failures.saturating_add(1);
-        self.out_since = self.fault().map(|_| Instant::now());
+        self.faulted_since = self.fault().map(|_| Instant::now());
         self.note = Some(why);
     }
 
     /// Starts the grace period if the disk has failed since the last call.
     pub fn note_failure(&mut self) {
-        let (None, Some(fault), Some(member)) = (self.out_since, self.fault(), &self.member) else { return };
+        let (None, Some(fault), Some(member)) = (self.faulted_since, self.fault(), &self.member) else { return };
         log::warn!("{} is out of service: {}", show(member.drive().path()), describe(fault));
         let is_flapping = self.attached_at.is_some_and(|at| at.elapsed() < PROBATION);
         self.failures = if is_flapping { self.failures.saturating_add(1) } else { 1 };
-        self.out_since = Some(Instant::now());
+        self.faulted_since = Some(Instant::now());
     }
 }
 

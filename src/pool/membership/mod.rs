@@ -4,6 +4,8 @@ mod enrol;
 mod operator;
 mod path_watch;
 mod rejoin;
+mod replace;
+mod roles;
 
 pub use operator::{Membership, Occupancy};
-pub use rejoin::{Haste, Rejoined, Rejoiner, Returner};
+pub use rejoin::{Delays, HistoryCheck, Rejoiner, RoundOutcome};

@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use super::enrol::Enroller;
 use super::path_watch::PathWatch;
+use super::replace::{self, Replacement};
+use super::roles;
 use crate::clock::Instant;
 use crate::disk::{Fault, Host};
 use crate::error::Result;
@@ -28,27 +30,27 @@ const OTHER_HISTORY: &str = "it holds writes that the pool lacks, so it is left 
                              after unmounting, or empty it to have it rebuilt";
 
 /// What the files on a disk that has come back show.
-pub enum Returner {
-    Fits,
+pub enum HistoryCheck {
+    Compatible,
     /// It holds writes that the pool lacks.
     HoldsOtherWrites,
 }
 
 /// Looks at the files of a disk that has come back with this label.
-pub type Vet<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<Returner>;
+pub type CheckHistory<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<HistoryCheck>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Haste {
+pub enum Delays {
     /// Waits out the grace period, and the backoff of a disk that keeps failing.
-    Patient,
+    Honour,
     /// The operator has asked, so neither is waited for.
-    Immediate,
+    Skip,
 }
 
 /// How a round ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Rejoined {
-    AllThatCanBe,
+pub enum RoundOutcome {
+    Done,
     /// A directory will be taken in once it has stayed unchanged for long enough.
     StillSettling,
 }
@@ -61,21 +63,14 @@ enum Readmission {
     Refused,
 }
 
-/// An empty directory at the path of a member that is absent.
-struct Replacement<'a> {
-    old: &'a Entry,
-    found: Inspection,
-    _closer: CloseOnDrop,
-}
-
 /// What one round has found so far.
 struct Round<'a> {
     label: &'a Label,
     absent: Vec<&'a Entry>,
-    haste: Haste,
-    vet: Vet<'a>,
+    delays: Delays,
+    check_history: CheckHistory<'a>,
     replacements: Vec<Replacement<'a>>,
-    outcome: Rejoined,
+    outcome: RoundOutcome,
 }
 
 impl<'a> Round<'a> {
@@ -115,10 +110,10 @@ impl Rejoiner {
     }
 
     /// One round of taking back or replacing the members that are out of service.
-    pub fn rejoin(&self, haste: Haste, vet: Vet<'_>) -> Result<Rejoined> {
+    pub fn rejoin(&self, delays: Delays, check_history: CheckHistory<'_>) -> Result<RoundOutcome> {
         let mut watches = self.watches.lock();
         for status in self.members.roster().iter().filter(|status| status.fault.is_some_and(Fault::readable)) {
-            self.retry_writing(status.id, haste);
+            self.retry_writing(status.id, delays);
         }
 
         let label = self.members.label();
@@ -130,8 +125,14 @@ impl Rejoiner {
             watches.entry(path.clone()).or_default().start_inspecting(&self.host, &path, deadline);
         }
 
-        let mut round =
-            Round { label: &label, absent, haste, vet, replacements: Vec::new(), outcome: Rejoined::AllThatCanBe };
+        let mut round = Round {
+            label: &label,
+            absent,
+            delays,
+            check_history,
+            replacements: Vec::new(),
+            outcome: RoundOutcome::Done,
+        };
         let until = Instant::now() + PATIENCE;
         for (path, watch) in watches.iter_mut() {
             match watch.poll(until.saturating_duration_since(Instant::now())) {
@@ -144,11 +145,11 @@ impl Rejoiner {
             }
         }
         if self.members.check_writable().is_ok() {
-            self.adopt(&round.replacements)?;
-            let skips_grace = haste == Haste::Immediate && round.outcome == Rejoined::AllThatCanBe;
+            replace::adopt(&self.enroller, &round.replacements)?;
+            let skips_grace = delays == Delays::Skip && round.outcome == RoundOutcome::Done;
             self.labels.change(|label| {
-                self.update_paths(label);
-                self.reassign_roles(label, skips_grace);
+                roles::update_paths(&self.members, label);
+                roles::reassign(&self.members, label, skips_grace);
                 Ok(())
             })?;
         }
@@ -175,22 +176,23 @@ impl Rejoiner {
             .identity()
             .filter(|disk| disk.pool == round.label.pool && round.absent.iter().any(|entry| entry.id == disk.id));
         if let Some(disk) = returning {
-            if watch.refused && round.haste == Haste::Patient {
+            if watch.refused && round.delays == Delays::Honour {
                 return;
             }
             if disk.complete || has_settled {
-                watch.refused = self.readmit(disk.id, &found, round.haste, round.vet) == Readmission::Refused;
+                watch.refused =
+                    self.readmit(disk.id, &found, round.delays, round.check_history) == Readmission::Refused;
             } else {
-                round.outcome = Rejoined::StillSettling;
+                round.outcome = RoundOutcome::StillSettling;
             }
             return;
         }
         let Some(old) = round.expected_at(found.path()).filter(|entry| entry.role != Role::Leaving) else { return };
-        match self.why_no_replacement(old, &found) {
+        match replace::objection(&self.members.label(), old, &found) {
             Some(reason) => self.note(old.id, Some(reason)),
             None if self.members.check_writable().is_err() => {}
             None if has_settled => round.replacements.push(Replacement { old, found, _closer: closer }),
-            None => round.outcome = Rejoined::StillSettling,
+            None => round.outcome = RoundOutcome::StillSettling,
         }
     }
 
@@ -200,21 +202,21 @@ impl Rejoiner {
     }
 
     /// Tries whether a disk that refused writes takes them again.
-    fn retry_writing(&self, id: DiskId, haste: Haste) {
-        if let Some(member) = self.members.get(id).filter(|_| self.members.may_retry(id, haste == Haste::Immediate)) {
+    fn retry_writing(&self, id: DiskId, delays: Delays) {
+        if let Some(member) = self.members.get(id).filter(|_| self.members.may_retry(id, delays == Delays::Skip)) {
             member.drive().revive();
             self.attach(member);
         }
     }
 
-    fn readmit(&self, id: DiskId, found: &Inspection, haste: Haste, vet: Vet<'_>) -> Readmission {
+    fn readmit(&self, id: DiskId, found: &Inspection, delays: Delays, check_history: CheckHistory<'_>) -> Readmission {
         let keep_out = |readmission, note: &str| {
             self.note(id, Some(note.into()));
             readmission
         };
         let label = self.labels.while_unchanged(|label, proposal| proposal.unwrap_or(label).clone());
         let theirs = found.identity().and_then(|disk| disk.label.as_ref());
-        if !self.members.may_retry(id, haste == Haste::Immediate) {
+        if !self.members.may_retry(id, delays == Delays::Skip) {
             let note = "it keeps failing, so it is left out for a while; `pbfs repair` tries it now";
             return keep_out(Readmission::NotYet, note);
         }
@@ -224,20 +226,20 @@ impl Rejoiner {
         log::debug!("the member {id} has turned up at {}, and is checked", show(found.path()));
         let member = Member::new(label.pool, id, found, &self.members.present());
         let has_diverged = theirs.is_some_and(|theirs| !label.descends_from(theirs));
-        let returner = if has_diverged { Ok(Returner::HoldsOtherWrites) } else { vet(&member, theirs) };
-        match returner {
+        let history = if has_diverged { Ok(HistoryCheck::HoldsOtherWrites) } else { check_history(&member, theirs) };
+        match history {
             Err(error) => keep_out(Readmission::NotYet, &error.to_string()),
             // Every read is verified, so a pool that writes nothing can use any disk.
-            Ok(Returner::HoldsOtherWrites) if self.members.read_only() => {
+            Ok(HistoryCheck::HoldsOtherWrites) if self.members.read_only() => {
                 self.warnings.add_about(found.path(), "holds writes that this mount does not show; mount again");
                 self.attach(member);
                 Readmission::Attached
             }
-            Ok(Returner::HoldsOtherWrites) => {
+            Ok(HistoryCheck::HoldsOtherWrites) => {
                 log::warn!("{}: {OTHER_HISTORY}", show(found.path()));
                 keep_out(Readmission::Refused, OTHER_HISTORY)
             }
-            Ok(Returner::Fits) => {
+            Ok(HistoryCheck::Compatible) => {
                 self.attach(member);
                 Readmission::Attached
             }
@@ -261,74 +263,5 @@ impl Rejoiner {
                 Err(error) => state.attach_failing(member, error.to_string()),
             });
         });
-    }
-
-    fn why_no_replacement(&self, entry: &Entry, found: &Inspection) -> Option<String> {
-        let label = self.members.label();
-        if !found.is_unused(&label) {
-            let reason = found.refuse_foreign(Some(label.pool)).err().map(|error| error.to_string());
-            return reason.or_else(|| Some("its path holds another disk of this pool, or a former one".into()));
-        }
-        found.refuse_bare_mount_point(entry).err().map(|error| error.to_string())
-    }
-
-    fn adopt(&self, replacements: &[Replacement<'_>]) -> Result<()> {
-        let mut swaps = Vec::new();
-        for Replacement { old, found, .. } in replacements {
-            let role = if old.role == Role::Spare { Role::Spare } else { Role::Active };
-            match found.lock().and_then(|()| self.enroller.label_new_disk(found, role)) {
-                Ok(new) => swaps.push((old.id, new)),
-                Err(error) => self.note(old.id, Some(error.to_string())),
-            }
-        }
-        if swaps.is_empty() {
-            return Ok(());
-        }
-        self.enroller.change_members(|label| {
-            for (old, new) in swaps {
-                // It may have been removed since the directory was looked at.
-                if label.entry(old).is_none_or(|entry| entry.role == Role::Leaving) {
-                    continue;
-                }
-                log::info!("rebuilding onto the empty directory {}", new.name());
-                label.set_role(old, Role::Leaving);
-                let position = label.members.iter().position(|entry| entry.id == old).unwrap_or(0);
-                label.members.insert(position, new);
-            }
-            Ok(())
-        })
-    }
-
-    fn update_paths(&self, label: &mut Label) {
-        for member in self.members.present() {
-            let moved = |entry: &&mut Entry| entry.id == member.id() && entry.path != member.drive().path();
-            if let Some(entry) = label.members.iter_mut().find(moved) {
-                entry.locate(member.drive().path(), member.place());
-            }
-        }
-    }
-
-    /// Takes back the members that were out and work again, and finds a substitute for each that is lost.
-    fn reassign_roles(&self, label: &mut Label, skips_grace: bool) {
-        let roster = self.members.roster();
-        let with_role = |role| roster.iter().filter(move |status| status.role == role);
-        let mut working = with_role(Role::Active).filter(|status| status.is_working()).count();
-        for back in with_role(Role::Out).filter(|status| status.is_working()) {
-            label.set_role(back.id, Role::Active);
-            working += 1;
-        }
-        let mut spares = with_role(Role::Spare).filter(|status| status.is_working());
-        let overdue = with_role(Role::Active).filter(|status| status.overdue || (skips_grace && !status.is_working()));
-        let still_out = with_role(Role::Out).filter(|status| !status.is_working());
-        for lost in overdue.chain(still_out) {
-            if let Some(spare) = spares.next() {
-                log::info!("the spare {} takes the place of {}", show(&spare.path), show(&lost.path));
-                label.set_role(spare.id, Role::Active);
-                label.set_role(lost.id, Role::Leaving);
-                working += 1;
-            } else if working >= label.code.n() {
-                label.set_role(lost.id, Role::Out);
-            }
-        }
     }
 }

@@ -13,7 +13,7 @@ use crate::disk::{Buffer, Pending};
 use crate::error::{Error, Result};
 use crate::pool::{Member, Pool};
 use crate::segment::geometry::Segment;
-use crate::segment::shard::format::{Shard, Tables, is_damage};
+use crate::segment::shard::format::{HeaderCache, Shard, is_damage};
 use crate::segment::suspects::Suspects;
 
 /// A read is given up on after this long, or this many times the usual, whichever is more.
@@ -51,13 +51,13 @@ pub(super) fn decode(schedule: &Schedule, inputs: &[Bytes], len: usize) -> Vec<B
 /// Finds and reads the shards of a segment, for programs and for repair alike.
 pub struct Fetcher {
     pub(super) pool: Arc<Pool>,
-    pub(super) tables: Arc<Tables>,
+    pub(super) headers: Arc<HeaderCache>,
     suspects: Arc<Suspects>,
 }
 
 impl Fetcher {
     pub fn new(pool: Arc<Pool>, suspects: Arc<Suspects>) -> Self {
-        Self { pool, tables: Arc::default(), suspects }
+        Self { pool, headers: Arc::default(), suspects }
     }
 
     /// The disk with this node's shard, if it can be read.
@@ -81,7 +81,7 @@ impl Fetcher {
     pub(super) fn fetch(&self, segment: &Segment, cell: Cell, range: &Range<usize>) -> Option<Fetch> {
         let member = self.holder(segment, cell.node)?;
         let shard = Shard::new(self.pool.label().pool, segment, cell.node);
-        let pending = shard.fetch(&member, &self.tables, segment.geometry.in_body(cell, range));
+        let pending = shard.fetch(&member, &self.headers, segment.geometry.in_body(cell, range));
         Some(Fetch { node: cell.node, member, pending })
     }
 

@@ -43,7 +43,7 @@ impl Rebuilt {
 }
 
 /// What reading a whole shard showed.
-pub enum Verdict {
+pub enum ShardCheck {
     Sound(Image),
     /// Some of it was wrong, and this is the best that can be made of it.
     Patched(Rebuilt),
@@ -91,13 +91,13 @@ impl Rebuilder {
         let pool = self.fetcher.pool.label().pool;
         let start = |(node, runs)| {
             let shard = Shard::new(pool, segment, node);
-            let scan = |member| (Scanning::start(shard, &member, &self.fetcher.tables, runs, Effort::Light), member);
+            let scan = |member| (Scanning::start(shard, &member, &self.fetcher.headers, runs, Effort::Light), member);
             (node, self.fetcher.holder(segment, node).map(scan))
         };
         runs.into_iter().map(start).collect::<Vec<_>>().into_iter().map(|(node, started)| {
             let Some((pending, member)) = started else { return (node, Ok(None)) };
             let result = pending.wait();
-            if result.as_ref().map_or_else(is_damage, |scan| !scan.bad.is_empty() || !scan.tidy) {
+            if result.as_ref().map_or_else(is_damage, |scan| !scan.is_flawless()) {
                 member.count_damage();
             }
             match result {
@@ -112,42 +112,41 @@ impl Rebuilder {
         &self,
         segment: &Segment,
         nodes: &[usize],
-        mut each: impl FnMut(usize, Verdict) -> Result<()>,
+        mut each: impl FnMut(usize, ShardCheck) -> Result<()>,
     ) -> Result<()> {
         let geometry = &segment.geometry;
         let whole = nodes.iter().map(|&node| (node, std::iter::once(0..geometry.body_len()).collect()));
         for (node, scan) in self.scan(segment, whole.collect()) {
-            let Some((mut scan, (_, mut body))) = scan?.and_then(|mut scan| scan.runs.pop().map(|run| (scan, run)))
-            else {
-                each(
-                    node,
-                    if self.fetcher.holder(segment, node).is_some() { Verdict::Ruined } else { Verdict::Absent },
-                )?;
-                continue;
+            let check = match scan? {
+                Some(scan) => self.judge(segment, node, scan)?,
+                None if self.fetcher.holder(segment, node).is_some() => ShardCheck::Ruined,
+                None => ShardCheck::Absent,
             };
-            let (mut patched, mut recovery) = (Rebuilt::default(), Recovery::new(&self.fetcher, segment));
-            recovery.learn(node, &scan);
-            let parts = scan.bad.iter().flat_map(|&block| cells_in(geometry, node, block));
-            let mut lost = Vec::new();
-            for range in merge(parts.map(|(cell, range)| geometry.in_body(cell, &range)))
-                .into_iter()
-                .flat_map(|run| cut(run, geometry.symbol))
-            {
-                let (cell, start) =
-                    (Cell { node, column: range.start / geometry.symbol }, range.start % geometry.symbol);
-                recovery.patch(cell, start..start + range.len(), &mut body, &mut lost)?;
-            }
-            scan.tidy &= scan.bad.is_empty();
-            self.complete(segment, node, body, lost, &recovery, &mut patched)?;
-            match patched.images.remove(&node) {
-                Some(image) if scan.tidy => each(node, Verdict::Sound(image))?,
-                image => {
-                    patched.images.extend(image.map(|image| (node, image)));
-                    each(node, Verdict::Patched(patched))?;
-                }
-            }
+            each(node, check)?;
         }
         Ok(())
+    }
+
+    /// Mends the bad blocks that the scan of a whole shard has found.
+    fn judge(&self, segment: &Segment, node: usize, mut scan: Scan) -> Result<ShardCheck> {
+        let geometry = &segment.geometry;
+        let Some((_, mut body)) = scan.runs.pop() else { return Ok(ShardCheck::Ruined) };
+        let (mut patched, mut recovery) = (Rebuilt::default(), Recovery::new(&self.fetcher, segment));
+        recovery.learn(node, &scan);
+        let bad_parts = scan.bad.iter().flat_map(|&block| cells_in(geometry, node, block));
+        let bad_runs = merge(bad_parts.map(|(cell, range)| geometry.in_body(cell, &range)));
+        let mut lost = Vec::new();
+        for range in bad_runs.into_iter().flat_map(|run| cut(run, geometry.symbol)) {
+            let (column, start) = (range.start / geometry.symbol, range.start % geometry.symbol);
+            recovery.patch(Cell { node, column }, start..start + range.len(), &mut body, &mut lost)?;
+        }
+        self.complete(segment, node, body, lost, &recovery, &mut patched)?;
+        if scan.is_flawless()
+            && let Some(image) = patched.images.remove(&node)
+        {
+            return Ok(ShardCheck::Sound(image));
+        }
+        Ok(ShardCheck::Patched(patched))
     }
 
     /// Puts the header on a body, and checks the result against what was sealed.
@@ -189,42 +188,25 @@ impl Rebuilder {
 
     /// Rebuilds the shards of `nodes` from the others.
     pub fn rebuild(&self, segment: &Segment, nodes: &[usize]) -> Result<Rebuilt> {
-        let (geometry, code) = (&segment.geometry, Code::new(segment.geometry.code));
+        let geometry = &segment.geometry;
         let wanted: Vec<_> = nodes.iter().flat_map(|&node| geometry.cells_of(node)).collect();
         let mut lost: BTreeSet<_> = self.fetcher.absent(segment).into_iter().chain(nodes.iter().copied()).collect();
         let (mut rebuilt, mut recovery) = (Rebuilt::default(), Recovery::new(&self.fetcher, segment));
         let (schedule, scans) = loop {
-            let plan = (nodes.len() == 1).then(|| code.repairer(nodes[0]));
-            let plan = plan.filter(|plan| plan.inputs().iter().all(|cell| !lost.contains(&cell.node)));
-            let Some(schedule) = plan.or_else(|| code.decoder(&wanted, &Vec::from_iter(lost.iter().copied())).ok())
-            else {
+            let Some(schedule) = choose_schedule(geometry, nodes, &wanted, &lost) else {
                 if lost.iter().any(|&node| self.fetcher.holder(segment, node).is_some()) {
-                    return self.salvage(segment, nodes, recovery, rebuilt);
+                    return self.rebuild_partially(segment, nodes, recovery, rebuilt);
                 }
-                let data =
-                    lost.iter().filter(|&&node| node < geometry.code.k()).flat_map(|&node| geometry.cells_of(node));
-                rebuilt.lost = data.map(|cell| geometry.in_data(cell, &(0..geometry.symbol))).collect();
+                rebuilt.lost = data_on(geometry, &lost);
                 return Ok(rebuilt);
             };
             log::debug!("segment {}: rebuilding shards {nodes:?} from {} symbols", segment.id, schedule.inputs().len());
-            let (mut scans, lost_before) = (BTreeMap::new(), lost.len());
-            for (node, scan) in self.scan(segment, runs_of(geometry, &schedule)) {
-                let scan = scan?;
-                if scan.as_ref().is_none_or(|scan| !scan.bad.is_empty() || !scan.tidy) {
-                    self.fetcher.suspect(segment, node);
-                }
-                rebuilt.bytes_read += scan.as_ref().map_or(0, |scan| scan.bytes_read);
-                match scan {
-                    Some(scan) => {
-                        recovery.learn(node, &scan);
-                        scans.insert(node, scan);
-                    }
-                    None => _ = lost.insert(node),
-                }
-            }
-            if lost.len() == lost_before {
+            let (scans, useless) = self.read_helpers(segment, &schedule, &mut recovery)?;
+            rebuilt.bytes_read += scans.values().map(|scan| scan.bytes_read).sum::<u64>();
+            if useless.is_empty() {
                 break (schedule, scans);
             }
+            lost.extend(useless);
         };
 
         let whole = 0..geometry.symbol;
@@ -260,9 +242,33 @@ impl Rebuilder {
         Ok(rebuilt)
     }
 
+    /// Reads what the schedule needs. Also returns the helpers that have turned out to be of no use.
+    fn read_helpers(
+        &self,
+        segment: &Segment,
+        schedule: &Schedule,
+        recovery: &mut Recovery<'_>,
+    ) -> Result<(BTreeMap<usize, Scan>, Vec<usize>)> {
+        let (mut scans, mut useless) = (BTreeMap::new(), Vec::new());
+        for (node, scan) in self.scan(segment, runs_of(&segment.geometry, schedule)) {
+            let scan = scan?;
+            if !scan.as_ref().is_some_and(Scan::is_flawless) {
+                self.fetcher.suspect(segment, node);
+            }
+            match scan {
+                Some(scan) => {
+                    recovery.learn(node, &scan);
+                    scans.insert(node, scan);
+                }
+                None => useless.push(node),
+            }
+        }
+        Ok((scans, useless))
+    }
+
     /// Rebuilds what can be rebuilt of `nodes` when too few shards are sound, from whatever parts of
     /// the others, and of their own files, can still be read.
-    fn salvage(
+    fn rebuild_partially(
         &self,
         segment: &Segment,
         nodes: &[usize],
@@ -285,6 +291,29 @@ impl Rebuilder {
         }
         Ok(rebuilt)
     }
+}
+
+/// The code's repair plan if one node is wanted and all its helpers are there, and else a full decode.
+fn choose_schedule(
+    geometry: &Geometry,
+    nodes: &[usize],
+    wanted: &[Cell],
+    lost: &BTreeSet<usize>,
+) -> Option<Arc<Schedule>> {
+    let code = Code::new(geometry.code);
+    if let &[node] = nodes {
+        let plan = code.repairer(node);
+        if plan.inputs().iter().all(|cell| !lost.contains(&cell.node)) {
+            return Some(plan);
+        }
+    }
+    code.decoder(wanted, &Vec::from_iter(lost.iter().copied())).ok()
+}
+
+/// The ranges of the segment's data that lie on these nodes.
+fn data_on(geometry: &Geometry, nodes: &BTreeSet<usize>) -> Vec<Range<usize>> {
+    let cells = nodes.range(..geometry.code.k()).flat_map(|&node| geometry.cells_of(node));
+    cells.map(|cell| geometry.in_data(cell, &(0..geometry.symbol))).collect()
 }
 
 /// What each helper has to read, in as few runs as possible.

@@ -62,7 +62,7 @@ impl<'a> Recovery<'a> {
 
     pub fn learn(&mut self, node: usize, scan: &Scan) {
         let flaws = self.flaws.entry(node).or_default();
-        if !scan.tidy {
+        if !scan.header_and_length_ok {
             // The reads that failed may have lacked only the checksums, which are at hand now.
             flaws.blocks.clear();
         }
@@ -207,12 +207,12 @@ impl<'a> Recovery<'a> {
         for (&node, flaws) in self.flaws.iter_mut().filter(|(_, flaws)| flaws.suspected && !flaws.written_off) {
             let shard = Shard::new(pool, self.segment, node);
             let needless = std::mem::replace(&mut flaws.scanned, true)
-                || fetcher.tables.sealed_header(&shard).is_some()
-                || (self.for_program && fetcher.tables.was_just_scanned(&shard));
+                || fetcher.headers.sealed_header(&shard).is_some()
+                || (self.for_program && fetcher.headers.was_just_scanned(&shard));
             if let Some(member) = fetcher.holder(self.segment, node).filter(|_| !needless) {
                 scans.push((
                     node,
-                    Scanning::start(shard, &member, &fetcher.tables, Vec::new(), Effort::Utmost),
+                    Scanning::start(shard, &member, &fetcher.headers, Vec::new(), Effort::Utmost),
                     member,
                 ));
             }

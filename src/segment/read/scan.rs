@@ -13,7 +13,7 @@ use std::time::Duration;
 use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending, Stopwatch};
 use crate::pool::Member;
 use crate::segment::geometry::cut;
-use crate::segment::shard::format::{Shard, Tables};
+use crate::segment::shard::format::{HeaderCache, Shard};
 
 /// What fails to read is tried again in parts of this size, and those in blocks. Halving would find
 /// a bad sector with fewer reads, but many more of them would fail.
@@ -64,7 +64,7 @@ pub(super) struct Scan {
     /// The blocks in the runs that are wrong or unreadable, or whose checksums are lost.
     pub bad: Vec<usize>,
     /// Whether the header and the length of the file are right.
-    pub tidy: bool,
+    pub header_and_length_ok: bool,
     /// Whether any sector could not be read.
     pub unreadable: bool,
     /// Whether nothing in the runs is right, or could yet turn out to be.
@@ -73,6 +73,10 @@ pub(super) struct Scan {
 }
 
 impl Scan {
+    pub fn is_flawless(&self) -> bool {
+        self.bad.is_empty() && self.header_and_length_ok
+    }
+
     /// `range` must lie within one run.
     pub fn slice(&self, range: Range<usize>) -> &[u8] {
         let (start, run) = &self.runs[self.runs.partition_point(|(start, _)| *start <= range.start) - 1];
@@ -81,7 +85,7 @@ impl Scan {
 }
 
 /// What one request came to.
-enum Progress {
+enum ScanStep {
     Done(Scan),
     ReadFailed(Box<Scanner>),
 }
@@ -93,18 +97,24 @@ enum Attempt {
 }
 
 /// A scan under way.
-pub(super) struct Scanning(Pending<Progress>);
+pub(super) struct Scanning(Pending<ScanStep>);
 
 impl Scanning {
     /// Reads block-aligned, rising runs of the body in the background, past every cache. If the header
     /// is damaged it reads the whole body, which is the only way to prove any of it.
-    pub fn start(shard: Shard, member: &Member, tables: &Arc<Tables>, runs: Vec<Range<usize>>, effort: Effort) -> Self {
+    pub fn start(
+        shard: Shard,
+        member: &Member,
+        headers: &Arc<HeaderCache>,
+        runs: Vec<Range<usize>>,
+        effort: Effort,
+    ) -> Self {
         let header_len = shard.geometry.header_len();
         let scanner = Scanner {
             file: shard.name.file(member),
             shard,
             member: member.clone(),
-            tables: tables.clone(),
+            headers: headers.clone(),
             effort,
             header: Buffer::new(header_len),
             wanted: Some(runs),
@@ -122,9 +132,9 @@ impl Scanning {
         let mut pending = self.0;
         loop {
             match pending.wait()? {
-                Progress::Done(scan) => return Ok(scan),
-                Progress::ReadFailed(scanner) if scanner.gives_up() => return Err(too_many_failures()),
-                Progress::ReadFailed(scanner) => pending = scanner.submit(),
+                ScanStep::Done(scan) => return Ok(scan),
+                ScanStep::ReadFailed(scanner) if scanner.gives_up() => return Err(too_many_failures()),
+                ScanStep::ReadFailed(scanner) => pending = scanner.submit(),
             }
         }
     }
@@ -135,7 +145,7 @@ struct Scanner {
     shard: Shard,
     member: Member,
     file: String,
-    tables: Arc<Tables>,
+    headers: Arc<HeaderCache>,
     effort: Effort,
     header: Buffer,
     /// The runs that were asked for, until the header has been read.
@@ -150,7 +160,7 @@ struct Scanner {
 }
 
 impl Scanner {
-    fn submit(self: Box<Self>) -> Pending<Progress> {
+    fn submit(self: Box<Self>) -> Pending<ScanStep> {
         self.member.drive().clone().submit(Lane::Scan, move |disk| self.advance(disk))
     }
 
@@ -158,17 +168,17 @@ impl Scanner {
         self.failures.exceed(self.effort, self.member.drive().deadline())
     }
 
-    fn advance(mut self: Box<Self>, disk: &dyn Disk) -> io::Result<Progress> {
+    fn advance(mut self: Box<Self>, disk: &dyn Disk) -> io::Result<ScanStep> {
         disk.forget(&self.file);
         loop {
             while let Some(range) = self.to_read.pop_front() {
                 if self.read(disk, range)? == Attempt::Failed {
-                    return Ok(Progress::ReadFailed(self));
+                    return Ok(ScanStep::ReadFailed(self));
                 }
             }
             match self.wanted.take() {
                 Some(runs) => self.plan_body(runs),
-                None => return self.verify(disk).map(Progress::Done),
+                None => return self.verify(disk).map(ScanStep::Done),
             }
         }
     }
@@ -217,20 +227,20 @@ impl Scanner {
     }
 
     fn verify(self, disk: &dyn Disk) -> io::Result<Scan> {
-        let Self { shard, header, runs, unreadable, tables, .. } = self;
+        let Self { shard, header, runs, unreadable, headers, .. } = self;
         let is_unreadable = |block: usize| unreadable.contains(&(header.len() + block * BLOCK));
         let header_unreadable = unreadable.first().is_some_and(|&offset| offset < header.len());
         let is_sealed = shard.is_sealed_header(&header);
         let restored = runs.first().filter(|_| !is_sealed).and_then(|(_, body)| {
-            tables.sealed_header(&shard).or_else(|| shard.restore_header(&header, body, is_unreadable))
+            headers.sealed_header(&shard).or_else(|| shard.restore_header(&header, body, is_unreadable))
         });
-        let tidy = restored.is_none()
+        let header_and_length_ok = restored.is_none()
             && !header_unreadable
             && shard.is_well_formed(&header)
             && disk.len(&self.file)? == shard.geometry.file_len();
         let checksums = restored.as_deref().unwrap_or(&header);
         if !is_sealed || self.effort == Effort::Utmost {
-            tables.put_scanned(&shard, checksums);
+            headers.put_scanned(&shard, checksums);
         }
 
         let blocks = || runs.iter().flat_map(|(start, run)| start / BLOCK..(start + run.len()) / BLOCK);
@@ -239,6 +249,6 @@ impl Scanner {
         bad.extend(runs.iter().flat_map(|(start, run)| shard.bad_blocks(checksums, *start, run)));
         let useless = all_unreadable || (bad.len() == blocks().count() && !header_unreadable);
         let (bad, unreadable) = (bad.into_iter().collect(), !unreadable.is_empty());
-        Ok(Scan { runs, bad, tidy, unreadable, useless, bytes_read: self.bytes_read })
+        Ok(Scan { runs, bad, header_and_length_ok, unreadable, useless, bytes_read: self.bytes_read })
     }
 }

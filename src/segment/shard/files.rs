@@ -16,7 +16,7 @@ use crate::weighted_lru::WeightedLru;
 const TEMPORARY: &str = ".new";
 /// Deletions per request, so that none outlasts the deadline.
 const DELETE_BATCH: usize = 16;
-/// Likewise for asking the sizes of files.
+/// The files whose sizes one request asks for.
 const SIZE_BATCH: usize = 128;
 
 /// The shard directories that are known to survive a power cut, which saves a flush per shard.
@@ -123,7 +123,12 @@ impl ShardFiles {
 
     /// Like [`list`](Self::list), and also removes half-written replacements, so no repair may be running.
     /// An empty directory is removed too, unless a segment from `first_unrecorded` on may go there.
-    pub fn tidy(&self, member: &Member, dir: ShardDir, first_unrecorded: SegmentId) -> Pending<Vec<ShardName>> {
+    pub fn list_and_prune(
+        &self,
+        member: &Member,
+        dir: ShardDir,
+        first_unrecorded: SegmentId,
+    ) -> Pending<Vec<ShardName>> {
         let (owner, closed) = (member.clone(), dir < ShardDir::of(first_unrecorded));
         member.drive().submit(Lane::Scan, move |disk| {
             let (path, leaves) = (owner.file(&dir.name()), dir.leaves(disk, &owner)?);

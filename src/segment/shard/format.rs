@@ -18,33 +18,33 @@ use crate::weighted_lru::WeightedLru;
 use crate::wire;
 
 pub const MAGIC: &[u8; 8] = b"pbfsshrd";
-const TABLE_CACHE: usize = 16 << 20;
+const HEADER_CACHE: usize = 16 << 20;
 /// For this long after a scan, a read does not scan the same shard again.
 const SCAN_HOLDS_FOR: Duration = Duration::from_secs(10);
 
 /// The headers of recently read shards, by seed.
-pub struct Tables(Mutex<WeightedLru<u64, Table>>);
+pub struct HeaderCache(Mutex<WeightedLru<u64, CachedHeader>>);
 
 #[derive(Clone)]
-struct Table {
+struct CachedHeader {
     header: Arc<[u8]>,
     /// When a scan made the best it could of the header, if one did.
     scanned: Option<Instant>,
 }
 
-impl Default for Tables {
+impl Default for HeaderCache {
     fn default() -> Self {
-        Self(Mutex::new(WeightedLru::new(TABLE_CACHE)))
+        Self(Mutex::new(WeightedLru::new(HEADER_CACHE)))
     }
 }
 
-impl Tables {
-    fn get(&self, shard: &Shard) -> Option<Table> {
+impl HeaderCache {
+    fn get(&self, shard: &Shard) -> Option<CachedHeader> {
         self.0.lock().get(&shard.seed).cloned()
     }
 
     fn put(&self, shard: &Shard, header: &[u8], scanned: Option<Instant>) {
-        self.0.lock().put(shard.seed, Table { header: header.into(), scanned }, header.len());
+        self.0.lock().put(shard.seed, CachedHeader { header: header.into(), scanned }, header.len());
     }
 
     pub fn put_scanned(&self, shard: &Shard, header: &[u8]) {
@@ -52,12 +52,12 @@ impl Tables {
     }
 
     pub fn was_just_scanned(&self, shard: &Shard) -> bool {
-        self.get(shard).and_then(|table| table.scanned).is_some_and(|at| at.elapsed() < SCAN_HOLDS_FOR)
+        self.get(shard).and_then(|cached| cached.scanned).is_some_and(|at| at.elapsed() < SCAN_HOLDS_FOR)
     }
 
     /// The header that the shard was sealed with, if that is here.
     pub fn sealed_header(&self, shard: &Shard) -> Option<Arc<[u8]>> {
-        self.get(shard).map(|table| table.header).filter(|header| shard.is_sealed_header(header))
+        self.get(shard).map(|cached| cached.header).filter(|header| shard.is_sealed_header(header))
     }
 }
 
@@ -192,18 +192,18 @@ impl Shard {
     }
 
     /// Reads `range` of the body for a waiting program: all of it verified, or an error.
-    pub fn fetch(self, member: &Member, tables: &Arc<Tables>, range: Range<usize>) -> Pending<Bytes> {
-        let (file, tables) = (self.name.file(member), tables.clone());
+    pub fn fetch(self, member: &Member, headers: &Arc<HeaderCache>, range: Range<usize>) -> Pending<Bytes> {
+        let (file, headers) = (self.name.file(member), headers.clone());
         member.drive().submit(Lane::Read, move |disk| {
             let blocks = whole_blocks(&range);
             let run = Self::read(disk, &file, self.geometry.header_len() + blocks.start, blocks.len())?;
-            let cached = tables.get(&self).map(|table| table.header);
+            let cached = headers.get(&self).map(|cached| cached.header);
             if cached.is_none_or(|header| self.bad_blocks(&header, blocks.start, &run).next().is_some()) {
                 let header = Self::read(disk, &file, 0, self.geometry.header_len())?;
                 if self.bad_blocks(&header, blocks.start, &run).next().is_some() {
                     return Err(io::Error::new(ErrorKind::InvalidData, "wrong checksum"));
                 }
-                tables.put(&self, &header, None);
+                headers.put(&self, &header, None);
             }
             Ok(Bytes::from_owner(run).slice(range.start - blocks.start..range.end - blocks.start))
         })

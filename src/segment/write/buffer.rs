@@ -165,7 +165,7 @@ impl WriteBuffer {
         state.unsealed.get(waiting.checked_sub(2)?).map(|segment| segment.id)
     }
 
-    /// Waits a while for a segment to be closed; true if one is waiting to be sealed.
+    /// Waits a while for a segment to be closed, and says whether one is waiting to be sealed.
     pub fn wait_for_unsealed(&self, patience: Duration) -> bool {
         let mut state = self.state.lock();
         if state.unsealed.is_empty() {

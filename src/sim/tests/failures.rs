@@ -2,7 +2,7 @@
 
 use super::seeded;
 use crate::maintain::Task;
-use crate::pool::{Haste, Mode, Options};
+use crate::pool::{Delays, Mode, Options};
 use crate::sim::damage::{HARMS, is_shard};
 use crate::sim::machine::{Ailment, Machine};
 use crate::sim::model::Model;
@@ -234,7 +234,7 @@ fn a_commit_that_reached_only_a_lost_mirror_does_not_come_back_with_it() {
         rig.volume
             .pool()
             .rejoiner
-            .rejoin(Haste::Patient, &|member, label| rig.fs().store().vet(member, label))
+            .rejoin(Delays::Honour, &|member, label| rig.fs().store().check_history(member, label))
             .unwrap();
         rig.machine.world().pull(&other);
         rig.volume.pool().probe();
@@ -354,7 +354,7 @@ fn an_idle_pool_wakes_no_disk() {
             rig.take_total();
             for _ in 0..20 {
                 assert_eq!(rig.volume.step(), Ok(false));
-                rig.fs().store().committer.commit_if_due().unwrap();
+                rig.fs().store().commit_policy.commit_if_due().unwrap();
                 rig.volume.status();
             }
             assert_eq!(rig.take_total().requests, 0);

@@ -75,9 +75,9 @@ fn specimen() -> Rig {
     for name in [ACCESS_ACL, b"system.posix_acl_default"] {
         rig.fs().setxattr(rig.ino("dir"), name, &acl, SetXattr::Any).unwrap();
     }
-    let (segment, mut txn) = (rig.segments()[0].id, rig.fs().store().begin_upkeep().unwrap());
+    let (segment, mut txn) = (rig.segments()[0].id, rig.fs().store().begin_background().unwrap());
     txn.set_damage(segment, &[0..100, 5_000..6_000]).unwrap();
-    txn.commit().unwrap();
+    txn.apply().unwrap();
     rig.fs().store().committer.checkpoint().unwrap();
     ["one", "two"].into_iter().for_each(|name| _ = rig.add_file(name, 300));
     rig
@@ -204,7 +204,7 @@ fn records_of_every_kind() {
         let store = crate::meta::Store::open(crate::pool::Pool::open(&machine.host(), &rig.options).unwrap()).unwrap();
         let tag = pick(tags).unwrap();
         let (key, value) = pick(audit::records(&store, tag)).unwrap_or_else(|| panic!("the specimen has no {tag:?}"));
-        let (mut fields, mut value, mut txn) = (key[1..].to_vec(), value.to_vec(), store.begin_upkeep().unwrap());
+        let (mut fields, mut value, mut txn) = (key[1..].to_vec(), value.to_vec(), store.begin_background().unwrap());
         mutate(if value.is_empty() || one_in(4) { &mut fields } else { &mut value });
         log::info!("{key:x?} becomes {fields:x?} with {value:x?}");
         if one_in(2) {
@@ -212,7 +212,7 @@ fn records_of_every_kind() {
         }
         txn.put(Key::new(tag).bytes(&fields), &value);
         // A commit stores the totals afresh, unless it cannot read them.
-        let _ = txn.commit().and_then(|()| store.sync());
+        let _ = txn.apply().and_then(|()| store.sync());
         machine.now().world
     });
 }

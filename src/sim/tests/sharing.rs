@@ -145,11 +145,11 @@ fn a_half_moved_segment_survives_the_deletion_of_the_users_on_either_side() {
             let moved = rig.add_file("moved", 20 * KIB);
             copy(&mut rig, "moved", "left");
             rig.volume.rest().unwrap();
-            let mut txn = rig.fs().store().begin_upkeep().unwrap();
+            let mut txn = rig.fs().store().begin_background().unwrap();
             let extent = txn.extents(moved, 0..1).unwrap().next().unwrap().unwrap();
             txn.forward(extent.span, 0, &rig.model.nodes[&moved].data).unwrap();
             assert_eq!(txn.follow_forwards(moved, extent), Ok(Step::Worked));
-            txn.commit().unwrap();
+            txn.apply().unwrap();
             deleted.iter().for_each(|name| remove(&mut rig, name));
             rig.assert_sound();
             rig.verify();
@@ -221,11 +221,11 @@ fn a_wrong_count_frees_nothing_and_is_put_right() {
             let (key, mut value) = audit::records(rig.fs().store(), Tag::Usage).remove(0);
             value[wrong.clone()].fill(0);
             let ranks = audit::records(rig.fs().store(), Tag::Rank);
-            let mut txn = rig.fs().store().begin_upkeep().unwrap();
+            let mut txn = rig.fs().store().begin_background().unwrap();
             ranks.into_iter().for_each(|(rank, _)| txn.delete(rank));
             txn.put(Key::new(Tag::Rank).bytes(&[0]).bytes(&key[1..]), &[]);
             txn.put(key.clone(), &value);
-            txn.commit().unwrap();
+            txn.apply().unwrap();
             rig.settle();
             rig.verify();
             let (same, value) = audit::records(rig.fs().store(), Tag::Usage).remove(0);

@@ -121,7 +121,7 @@ fn a_pool_that_is_full_of_names_can_be_emptied() {
         let mut count = 0;
         let error = loop {
             let made = rig.fs().create(ROOT, name(count).as_bytes(), &node).map(|_| count += 1);
-            if let Err(error) = made.and_then(|()| rig.fs().store().committer.commit_if_due()) {
+            if let Err(error) = made.and_then(|()| rig.fs().store().commit_policy.commit_if_due()) {
                 break error;
             }
         };
@@ -271,9 +271,9 @@ fn deleted_space_counts_as_available_at_every_stage_of_its_return() {
         assert_counted(&rig, "just deleted", len);
         let store = rig.fs().store();
         let dead: Vec<_> = store.view().unwrap().sparse_segments().unwrap().map(|dead| dead.unwrap().id).collect();
-        let mut txn = store.begin_upkeep().unwrap();
+        let mut txn = store.begin_background().unwrap();
         let freed: Vec<_> = dead.into_iter().map(|id| txn.free_dead(id).unwrap().unwrap()).collect();
-        txn.commit().unwrap();
+        txn.apply().unwrap();
         assert_counted(&rig, "out of the table", len);
         store.sync().unwrap();
         assert_eq!(rig.stored(&disk(0)), stored);
@@ -344,7 +344,7 @@ fn holes_cannot_take_the_room_that_deleting_needs() {
         rig.apply(Op::Share(file, 0..4 * MIB, copy, 0));
         fill(&mut rig, "a");
         let punch = |index: usize| {
-            rig.fs().punch(file, index as u64 * 64, 32).and_then(|()| rig.fs().store().committer.commit_if_due())
+            rig.fs().punch(file, index as u64 * 64, 32).and_then(|()| rig.fs().store().commit_policy.commit_if_due())
         };
         let refusal = pick_some(0..4 * MIB / 64, 4 * MIB / 64).into_iter().try_for_each(punch);
         assert_eq!(refusal, Err(Error::code(libc::ENOSPC)));
@@ -359,7 +359,7 @@ fn holes_cannot_take_the_room_that_deleting_needs() {
 
 /// Repeats a change until it is refused, and then removes the files that the model knows.
 fn assert_growth_ends_before_deleting_fails(rig: &mut Rig, grow: impl Fn(&Fs, usize) -> Result<()>) {
-    let step = |index| grow(rig.fs(), index).and_then(|()| rig.fs().store().committer.commit_if_due());
+    let step = |index| grow(rig.fs(), index).and_then(|()| rig.fs().store().commit_policy.commit_if_due());
     assert_eq!((0..).try_for_each(step), Err(Error::code(libc::ENOSPC)));
     rig.fs().sync().expect("the changes that were taken do not fit");
     rig.fs().store().committer.checkpoint().expect("the changes that were taken do not fit in the tree");

@@ -67,7 +67,7 @@ fn build(dir: &Path) {
     let extent = txn.extents(ino, 0..1).unwrap().next().unwrap().unwrap();
     txn.forward(extent.span, 0, &pattern(DOCUMENT)).unwrap();
     assert_eq!(txn.follow_forwards(ino, extent), Ok(Step::Worked));
-    txn.commit().unwrap();
+    txn.apply().unwrap();
     store.committer.checkpoint().unwrap();
     let view = store.view().unwrap();
     let kinds = view.scan(&Key::new(Tag::Usage), 1).unwrap().map(|record| record.unwrap().1.get(13).copied());

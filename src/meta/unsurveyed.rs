@@ -10,38 +10,39 @@ use crate::pool::DiskId;
 use crate::segment::Segment;
 
 #[derive(Default)]
-pub struct Arrivals(Mutex<Arrived>);
+pub struct UnsurveyedSegments(Mutex<Unsurveyed>);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Arrived {
+pub struct Unsurveyed {
     /// How many came without all their shards, or with a code that is no longer the pool's.
-    pub incomplete: u64,
-    /// The fewest shards that any of those had to spare.
-    pub least_spare: Option<usize>,
+    pub needing_work: u64,
+    /// The fewest further shards that any of those could lose.
+    pub least_redundancy: Option<usize>,
 }
 
-impl Arrivals {
+impl UnsurveyedSegments {
     pub(super) fn note(&self, segments: &[Arc<Segment>], code: Params) {
-        let mut arrived = self.0.lock();
+        let mut unsurveyed = self.0.lock();
         for segment in segments {
             let lacking = segment.shards.iter().filter(|shard| shard.disk == DiskId::NONE).count();
             if lacking > 0 || segment.geometry.code != code {
-                let spare = segment.geometry.code.r().saturating_sub(lacking);
-                arrived.incomplete += 1;
-                arrived.least_spare = Some(arrived.least_spare.map_or(spare, |least| least.min(spare)));
+                let redundancy = segment.geometry.code.r().saturating_sub(lacking);
+                unsurveyed.needing_work += 1;
+                unsurveyed.least_redundancy =
+                    Some(unsurveyed.least_redundancy.map_or(redundancy, |least| least.min(redundancy)));
             }
         }
     }
 
-    pub fn get(&self) -> Arrived {
+    pub fn get(&self) -> Unsurveyed {
         *self.0.lock()
     }
 
     /// Starts the sums afresh, unless more has arrived since `seen`.
-    pub fn acknowledge(&self, seen: Arrived) {
-        let mut arrived = self.0.lock();
-        if *arrived == seen {
-            *arrived = Arrived::default();
+    pub fn acknowledge(&self, seen: Unsurveyed) {
+        let mut unsurveyed = self.0.lock();
+        if *unsurveyed == seen {
+            *unsurveyed = Unsurveyed::default();
         }
     }
 }

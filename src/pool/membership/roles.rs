@@ -1,0 +1,38 @@
+//! Brings the paths and roles in a label up to date with the disks that are here.
+
+use crate::pool::label::{Entry, Label, Role};
+use crate::pool::members::Members;
+use crate::text::show;
+
+pub fn update_paths(members: &Members, label: &mut Label) {
+    for member in members.present() {
+        let moved = |entry: &&mut Entry| entry.id == member.id() && entry.path != member.drive().path();
+        if let Some(entry) = label.members.iter_mut().find(moved) {
+            entry.locate(member.drive().path(), member.place());
+        }
+    }
+}
+
+/// Takes back the members that were out and work again, and finds a substitute for each that is lost.
+pub fn reassign(members: &Members, label: &mut Label, skips_grace: bool) {
+    let roster = members.roster();
+    let with_role = |role| roster.iter().filter(move |status| status.role == role);
+    let mut working = with_role(Role::Active).filter(|status| status.is_working()).count();
+    for back in with_role(Role::Out).filter(|status| status.is_working()) {
+        label.set_role(back.id, Role::Active);
+        working += 1;
+    }
+    let mut spares = with_role(Role::Spare).filter(|status| status.is_working());
+    let overdue = with_role(Role::Active).filter(|status| status.overdue || (skips_grace && !status.is_working()));
+    let still_out = with_role(Role::Out).filter(|status| !status.is_working());
+    for lost in overdue.chain(still_out) {
+        if let Some(spare) = spares.next() {
+            log::info!("the spare {} takes the place of {}", show(&spare.path), show(&lost.path));
+            label.set_role(spare.id, Role::Active);
+            label.set_role(lost.id, Role::Leaving);
+            working += 1;
+        } else if working >= label.code.n() {
+            label.set_role(lost.id, Role::Out);
+        }
+    }
+}
