@@ -198,9 +198,13 @@ impl Scheduler {
     }
 
     fn survey_within(&mut self, time: Duration) -> Result<()> {
+        let before = self.surveyor.latest();
         let outcome = self.surveyor.run(&mut self.queue, time);
         let survey = self.surveyor.latest();
-        self.progress.revise(|kind| survey.bytes_left(kind));
+        let was_completed = !Arc::ptr_eq(&before, &survey);
+        if was_completed {
+            self.progress.revise(|kind| survey.bytes_left(kind));
+        }
         outcome
     }
 
