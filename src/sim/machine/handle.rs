@@ -59,6 +59,7 @@ impl Handle {
         if let (Request::Read, Some(Ailment::Slow(delay))) = (request, state.world.slots[self.slot.0].ailment) {
             MutexGuard::unlocked(&mut state, || std::thread::sleep(delay));
         }
+        log::trace!("disk {}, request of kind {}: {name}", self.slot.0, request as usize);
         state.world.trace = checksum(state.world.trace ^ (4 * self.slot.0 + request as usize) as u64, name.as_bytes());
         if fastrand::f32() < state.world.shortage {
             return Err(errno(libc::EMFILE));

@@ -53,7 +53,7 @@ const LARGE_TREE_EVERY: u64 = 4;
 const BALLAST_FILES: usize = 80;
 const BALLAST_LEN: usize = 60 * KIB;
 
-/// Returns how often each thing happened, and a hash of the last mount's I/O.
+/// Returns how often each thing happened, and a hash of the run's requests.
 fn run(seed: u64) -> Verdict<(Tally, u64)> {
     catch_unwind(AssertUnwindSafe(|| simulate(seed))).unwrap_or_else(|panic| {
         let message = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
