@@ -286,7 +286,8 @@ impl Filesystem for Adapter {
             // After this answer the kernel opens files by itself, and keeps their cache.
             return reply.error(Errno::ENOSYS);
         }
-        reply.opened(self.service.writers.open(id(ino), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
+        let (handle, cache) = self.service.open(id(ino), flags.0);
+        reply.opened(handle, cache);
     }
 
     fn release(
