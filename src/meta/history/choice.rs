@@ -29,8 +29,8 @@ pub struct Choice {
     pub root_from: Option<DiskId>,
     pub journal: Journal,
     pub position: Position,
-    /// Whether a record that looks torn follows the journal.
-    pub drops_broken_record: bool,
+    /// Whether the journal ends in a commit that was cut short.
+    pub ends_unfinished: bool,
     /// The listed mirrors that hold just this state.
     pub current: Vec<DiskId>,
     /// The mirrors in `current`, and those that are a single commit behind.
@@ -188,7 +188,7 @@ pub fn choose(disks: &[Evidence], mode: Mode) -> Choice {
         |own: &Label| own.epoch == label.epoch && own.history.at_rest && own.history.floor == state.position;
     let ends_broken = |view: &DiskView<'_>| pool.ending(&state, view) == Ending::BrokenRecord;
     Choice {
-        drops_broken_record: doubt.is_none() && pool.listed().any(ends_broken),
+        ends_unfinished: doubt.is_none() && pool.listed().any(ends_broken),
         verdict,
         doubt,
         current: mirrors_where(&|own| own == state.position),

@@ -67,8 +67,10 @@ pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
     if let Some(obstacle) = obstacle.as_ref().filter(|_| matches!(pool.options().mode, Mode::ReadWrite | Mode::Force)) {
         pool.warnings.add(format!("mounted read-only, since {}", obstacle.reason));
     }
-    if choice.drops_broken_record {
-        log::warn!("the last record of the journal is incomplete, as after a power cut, and is left out");
+    if choice.ends_unfinished {
+        log::warn!(
+            "the last commit in the journal was not finished, as after a power cut, and so was never acknowledged"
+        );
     }
     let mut trusted: BTreeMap<_, _> = choice.recent.iter().filter_map(|&id| Some((id, reader.root_of(id)?))).collect();
     let (mirrors, tree) = reader.into_metadata(choice.root_from)?;

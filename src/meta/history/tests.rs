@@ -203,7 +203,7 @@ fn whatever_happens_to_the_disks_no_commit_that_one_of_them_shows_is_dropped_in_
             // A last record that is broken on two disks, or not there on another, passes for a power cut.
             let is_included = |&commit: &Position| {
                 choice.position.includes(commit)
-                    || (choice.drops_broken_record && commit.is_within_one_commit_of(choice.position))
+                    || (choice.ends_unfinished && commit.is_within_one_commit_of(choice.position))
             };
             assert!(
                 shown.iter().all(is_included) || choice.doubt.is_some(),

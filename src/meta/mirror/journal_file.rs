@@ -16,7 +16,7 @@ use crate::wire;
 
 const MAGIC: &[u8; 8] = b"pbfsjrnl";
 const END_MAGIC: &[u8; 8] = b"pbfsjend";
-/// The file is filled with zeros this far ahead. Then a flush has no allocation to record, and a
+/// The file grows ahead of its records, by this many zeros at a time. Then a flush has no allocation to record, and a
 /// full disk still takes the deletions that free it.
 pub const STEP: usize = 256 << 10;
 const MARK: usize = 8;
@@ -220,11 +220,13 @@ impl Journal {
             return Ending::OneBehind;
         }
         let len = file.bytes.len();
-        if lacking > 0 || len < STEP || !len.is_multiple_of(BLOCK) || len < end {
+        // A full disk can leave any length, but only an end block shows that nothing was cut off.
+        let may_be_cut_off = len < STEP || len < end || (!is_marked && !len.is_multiple_of(BLOCK));
+        if lacking > 0 || may_be_cut_off {
             return Ending::Unknown;
         }
-        // The last record has filled the file, and a power cut may have kept the file from growing.
-        if len == end && (is_marked || !len.is_multiple_of(STEP)) {
+        // The last record has filled the file, and a power cut or a full disk may have kept the file from growing.
+        if len < end + BLOCK && (is_marked || !len.is_multiple_of(STEP)) {
             return Ending::BrokenRecord;
         }
         let is_clean = match (is_marked, self.records.is_empty()) {

@@ -1,6 +1,7 @@
 //! The copies of the metadata as the tree and the committer see them: one file of pages and one journal.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 
@@ -8,7 +9,7 @@ use super::files::{JOURNAL, PAGES, ROOTS};
 use super::findings::{Findings, MirrorHealth};
 use super::heal::Healer;
 use super::journal_file::{Journal, STEP};
-use super::log::{length_limit, write};
+use super::log::{Zeros, length_limit, wanted_len, write_ahead};
 use super::pages::PageReader;
 use super::publish::{PageWrites, next_root, write_pages};
 use super::root::{self, PAGE, Root};
@@ -86,17 +87,23 @@ impl Mirrors {
         if end > length_limit(&label) {
             return Ok(Appended::JournalFull);
         }
-        let fill = if end > log.filled { end.next_multiple_of(STEP) } else { 0 };
+        let wanted = wanted_len(end).min(length_limit(&label).next_multiple_of(STEP));
+        let fill = if wanted > log.filled { wanted } else { 0 };
+        let lacks_zeros = Arc::new(AtomicBool::new(false));
         let end_block = Bytes::from(log.journal.end_block(log.journal.records().len() + 1));
         let append = |member: &Member| {
             let (name, record, end_block) = (member.file(JOURNAL), record.clone(), end_block.clone());
+            let lacks_zeros = lacks_zeros.clone();
             member.write(Lane::Commit, move |disk| {
-                write(disk, &name, record.offset, &[&record.padded, &end_block], fill)?;
+                let zeros = write_ahead(disk, &name, record.offset, &[&record.padded, &end_block], fill)?;
+                lacks_zeros.fetch_or(zeros == Zeros::NoRoom, Relaxed);
                 disk.sync(&name)
             })
         };
         self.set.on_every_mirror(&mut writing, &[&append])?;
-        writing.filled = writing.filled.max(fill);
+        if !lacks_zeros.load(Relaxed) {
+            writing.filled = writing.filled.max(fill);
+        }
         writing.journal.push(record);
         Ok(Appended::Durable)
     }
