@@ -27,8 +27,9 @@ fn is_within(view: &View, mut dir: Ino, ancestor: Ino) -> Result<bool> {
 
 impl Fs {
     pub fn rename(&self, from: Ino, name: &[u8], to: Ino, new_name: &[u8], mode: Rename) -> Result<()> {
-        let takes_more_room = new_name.len() > name.len() && dir::find(&self.store.view()?, to, new_name)?.is_none();
-        let mut txn = self.store.begin(if takes_more_room { Need::Records } else { Need::Nothing })?;
+        // The old name's place in the tree seldom takes the new one, so even a shorter name can make it grow.
+        let is_new_name = dir::find(&self.store.view()?, to, new_name)?.is_none();
+        let mut txn = self.store.begin(if is_new_name { Need::Records } else { Need::Nothing })?;
         // One inode if the name stays in its directory, else the old and the new one.
         let mut dirs = vec![Inode::load_dir(&txn, from)?];
         if to != from {

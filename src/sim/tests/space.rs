@@ -378,7 +378,48 @@ fn longer_names_cannot_take_the_room_that_deleting_needs() {
         assert_growth_ends_before_deleting_fails(&mut rig, |fs, index| {
             fs.rename(ROOT, index.to_string().as_bytes(), ROOT, format!("{index:0255}").as_bytes(), Rename::Replace)
         });
-        rig.fs().rename(ROOT, b"11999", ROOT, b"short", Rename::Replace).expect("a name that is no longer is refused");
+        rig.fs().rename(ROOT, b"11999", ROOT, b"11998", Rename::Replace).expect("replacing a file is refused");
+    });
+}
+
+#[test]
+fn moving_files_cannot_take_the_room_that_deleting_needs() {
+    seeded(|| {
+        let mut rig = pool_of(2, 1, &[16; 3]);
+        let dir = rig.fs().create(ROOT, b"dir", &crate::fs::NewNode::new(Kind::Directory, 0o700)).unwrap().ino;
+        let names = pick_some(add_long_names(&rig, 9_000), 9_000);
+        rig.volume.rest().unwrap();
+        fill(&mut rig, "a");
+        assert_growth_ends_before_deleting_fails(&mut rig, |fs, index| {
+            fs.rename(ROOT, names[index].as_bytes(), dir, names[index].as_bytes(), Rename::Replace)
+        });
+    });
+}
+
+#[test]
+fn disks_that_fill_up_at_any_point_of_the_journal_take_a_deletion_and_can_be_mounted() {
+    seeded(|| {
+        let (machine, options) = machine_with(&[64 << 20; 3]);
+        let mut rig = Rig::create(machine, options, code(2, 1), MIB);
+        let (file, disks) = (rig.add_file("file", 0), rig.members());
+        rig.add_file("deleted", 3 * MIB);
+        rig.volume.rest().unwrap();
+        let commit = |rig: &mut Rig, index: usize| {
+            rig.apply(Op::Truncate(file, index + 1));
+            rig.sync()
+        };
+        for index in 0..70 {
+            commit(&mut rig, index).unwrap();
+            let mut full = rig.fork(|world| disks.iter().for_each(|path| world.fill(path, 0)));
+            full.apply(Op::Remove((ROOT, "deleted".into()), false));
+            full.sync().unwrap_or_else(|error| panic!("after {index} commits: {error}"));
+        }
+
+        disks.iter().for_each(|path| rig.machine.world().fill(path, 0));
+        let refusal = (100..300).try_for_each(|index| commit(&mut rig, index));
+        assert_eq!(refusal.map_err(|error| error.errno()), Err(libc::ENOSPC));
+        let full = rig.fork(|_| {});
+        assert!(!full.forced && full.volume.status().writable);
     });
 }
 
