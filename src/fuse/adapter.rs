@@ -286,8 +286,7 @@ impl Filesystem for Adapter {
             // After this answer the kernel opens files by itself, and keeps their cache.
             return reply.error(Errno::ENOSYS);
         }
-        let (handle, cache) = self.service.open(id(ino), flags.0);
-        reply.opened(handle, cache);
+        reply.opened(self.service.writers.open(id(ino), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
     }
 
     fn release(

@@ -29,9 +29,6 @@ struct Loss {
     read_back: bool,
     /// A call on the file has failed for it, or a `close` that is still to come will.
     reported: bool,
-    /// The writers that suffered it are gone, and those that have the file now have only seen what the
-    /// pool holds. So they may read all of it, and their first change ends the loss.
-    inherited: bool,
 }
 
 /// A file that lacks something that was written to it.
@@ -50,17 +47,8 @@ impl LostWrites {
         }
         let mut state = self.0.lock();
         state.count += 1;
-        let first = || Loss {
-            error: error.clone(),
-            ranges: RangeSet::new(),
-            read_back: false,
-            reported: false,
-            inherited: false,
-        };
+        let first = || Loss { error: error.clone(), ranges: RangeSet::new(), read_back: false, reported: false };
         let loss = state.files.entry(ino).or_insert_with(first);
-        if loss.inherited {
-            *loss = first();
-        }
         loss.ranges.insert(range);
         loss.reported = will_close;
     }
@@ -88,7 +76,7 @@ impl LostWrites {
 
     /// Fails if any of this range lacks a write.
     pub fn check_range(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
-        match self.0.lock().files.get(&ino).filter(|loss| !loss.inherited && loss.ranges.overlaps(range)) {
+        match self.0.lock().files.get(&ino).filter(|loss| loss.ranges.overlaps(range)) {
             Some(loss) => Err(Error::io(format!("an earlier write to these bytes was lost: {}", loss.error))),
             None => Ok(()),
         }
@@ -121,23 +109,13 @@ impl LostWrites {
         }
     }
 
-    /// For a file that is being opened for writing while no other program has it open so. If it has a loss
-    /// that has been reported, that is now [inherited](Loss::inherited). Says whether it has.
-    pub fn hand_over(&self, ino: Ino) -> bool {
-        let mut state = self.0.lock();
-        let Some(loss) = state.files.get_mut(&ino).filter(|loss| loss.reported) else { return false };
-        loss.inherited = true;
-        true
-    }
-
     fn mend(&self, ino: Ino, range: Range<u64>, counts: impl Fn(&Loss) -> bool) {
         let mut state = self.0.lock();
-        let Some(loss) = state.files.get_mut(&ino).filter(|_| !range.is_empty()) else { return };
-        if counts(loss) {
+        if let Some(loss) = state.files.get_mut(&ino).filter(|loss| !range.is_empty() && counts(loss)) {
             loss.ranges.remove(range);
-        }
-        if loss.inherited || loss.ranges.is_empty() {
-            state.files.remove(&ino);
+            if loss.ranges.is_empty() {
+                state.files.remove(&ino);
+            }
         }
     }
 }

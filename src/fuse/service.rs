@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use fuser::{FileHandle, FopenFlags, INodeNo, ReplyData, ReplyEmpty};
+use fuser::{FileHandle, INodeNo, ReplyData, ReplyEmpty};
 use parking_lot::Mutex;
 use rustix::mount::MountFlags;
 
@@ -113,15 +113,6 @@ impl Service {
 
     fn is_deleted(&self, ino: Ino) -> bool {
         self.fs.getattr(ino).map_or_else(|error| error.is_posix_answer(), |inode| inode.nlink == 0)
-    }
-
-    /// A writer that comes after all those that lost a write starts afresh, from what the pool holds.
-    /// Otherwise a database that once met a full pool could never sync its log again.
-    pub fn open(&self, ino: Ino, flags: i32) -> (FileHandle, FopenFlags) {
-        let is_first_writer = flags & libc::O_ACCMODE != libc::O_RDONLY && !self.writers.has_any(ino);
-        let cache_shows_lost_writes = is_first_writer && self.lost_writes.hand_over(ino);
-        let cache = if cache_shows_lost_writes { FopenFlags::empty() } else { FopenFlags::FOPEN_KEEP_CACHE };
-        (self.writers.open(ino, flags), cache)
     }
 
     /// Comes with every `close`, unless the kernel has an error of its own to give.

@@ -105,26 +105,14 @@ fn a_file_with_a_failed_write_fails_close_and_fsync_until_it_is_written_anew() {
 }
 
 #[test]
-fn a_writer_that_comes_after_a_reported_loss_sees_what_the_pool_holds_and_can_sync() {
-    let mut rig = nearly_full(&[]);
-    let (path, len) = (rig.mnt.join("file"), 8 * MIB);
-    let first = create_sparse(&path, len);
-    first.write_all_at(&vec![1; len as usize], 0).unwrap();
-    assert_errno(close(first), libc::ENOSPC);
-    rig.sh("sync mnt/file").exits(1).says("No space left");
-    assert_errno(File::options().write(true).open(&path).unwrap().sync_all(), libc::ENOSPC);
+fn a_copy_that_resumes_after_lost_writes_does_not_succeed() {
+    let rig = nearly_full(&[]);
+    rig.sh("head -c 8M /dev/urandom >source; dd if=source of=mnt/file bs=1M conv=fsync").exits(1).says("No space left");
     fs::remove_file(rig.mnt.join("filler")).unwrap();
-
-    let mut seen = Vec::new();
-    wait_until("the first writer is gone", || {
-        let second = File::options().write(true).open(&path).unwrap();
-        second.write_all_at(b"second", 0).unwrap();
-        seen = fs::read(&path).unwrap_or_default();
-        second.sync_all().is_ok()
-    });
-    assert!(seen.starts_with(b"second") && seen.contains(&0));
-    rig.remount(&[]);
-    assert_holds(&path, &seen);
+    wait_until("there is room again", || count(&rig.status()["space"]["available"]) > 16 * MIB);
+    for _ in 0..3 {
+        rig.sh("dd if=source of=mnt/file bs=64k count=1 oflag=append conv=notrunc,fsync").exits(1);
+    }
 }
 
 #[test]
