@@ -68,9 +68,7 @@ pub(super) fn open(pool: &Arc<Pool>) -> Result<Chosen> {
         pool.warnings.add(format!("mounted read-only, since {}", obstacle.reason));
     }
     if choice.ends_unfinished {
-        log::warn!(
-            "the last commit in the journal was not finished, as after a power cut, and so was never acknowledged"
-        );
+        log::warn!("the journal ends in an unfinished commit, as it does after a power cut or on full disks");
     }
     let mut trusted: BTreeMap<_, _> = choice.recent.iter().filter_map(|&id| Some((id, reader.root_of(id)?))).collect();
     let (mirrors, tree) = reader.into_metadata(choice.root_from)?;

@@ -50,6 +50,8 @@ struct Work {
     /// Unlisted copies that a listed mirror has been compared with the root for, so that it has taken
     /// any page which only they still had.
     superseded: BTreeSet<DiskId>,
+    /// Unlisted copies that have a root, and so were whole once. Each may be the last resort of `pbfs extract`.
+    once_whole: BTreeSet<DiskId>,
     walk: Walk,
 }
 
@@ -137,6 +139,7 @@ impl Work {
         mirrors.findings.lock().unlisted.retain(|id, _| is_unlisted(id));
         self.looked_at.retain(|id, _| is_unlisted(id));
         self.superseded.retain(is_unlisted);
+        self.once_whole.retain(is_unlisted);
         for status in mirrors.pool.roster().iter().filter(|status| status.is_working() && is_unlisted(&status.id)) {
             let is_new = self.looked_at.get(&status.id) != Some(&status.attach_count);
             let Some(member) = mirrors.pool.member(status.id).filter(|_| is_new) else { continue };
@@ -323,17 +326,23 @@ impl Work {
         shorter().map_or(Ok(()), |list| mirrors.set.set_listed(&writing, list)).map(|()| Step::Worked)
     }
 
-    /// Deletes one copy that is not listed, if r + 1 verified ones make it needless or it could not be
-    /// completed. No job may be running.
+    /// Deletes one copy that is not listed, if r + 1 verified ones make it needless or it has never been
+    /// whole and could not be completed. No job may be running.
     fn delete_unlisted_copy(&mut self, mirrors: &Mirrors) -> Result<Step> {
         let (label, health) = (mirrors.pool.label(), mirrors.health());
         let unlisted = mirrors.findings.lock().unlisted.clone();
+        let has_enough_mirrors = health.verified > label.code.r();
         let is_needless = |member: &Member| {
             let id = member.id();
-            let can_go = health.verified > label.code.r() || (health.verified > 0 && self.failed.contains_key(&id));
+            let is_abandoned = self.failed.contains_key(&id) && !self.once_whole.contains(&id);
+            let can_go = has_enough_mirrors || (health.verified > 0 && is_abandoned);
             unlisted.contains_key(&id) && !label.mirrors.contains(&id) && can_go && !health.lost
         };
         let Some(member) = mirrors.pool.members.active().into_iter().find(is_needless) else { return Ok(Step::Idle) };
+        if !has_enough_mirrors && has_root(&member)? {
+            self.once_whole.insert(member.id());
+            return Ok(Step::Worked);
+        }
         if !self.superseded.contains(&member.id()) {
             let working = mirrors.set.listed().into_iter().find(|mirror| mirror.drive().writable());
             self.to_scrub.extend(working.as_ref().map(Member::id));
@@ -341,6 +350,7 @@ impl Work {
         }
         delete_copy(mirrors, &member)?;
         self.superseded.remove(&member.id());
+        self.once_whole.remove(&member.id());
         Ok(Step::Worked)
     }
 
@@ -349,6 +359,12 @@ impl Work {
         let mut half_way = self.jobs.iter().filter(|job| !job.listed && job.next_group == 1);
         half_way.try_for_each(|job| delete_copy(mirrors, &job.healing.member))
     }
+}
+
+fn has_root(member: &Member) -> Result<bool> {
+    let names = ROOTS.map(|name| member.file(name));
+    let look = move |disk: &dyn disk::Disk| Ok(names.iter().any(|name| disk.len(name).is_ok_and(|len| len > 0)));
+    member.drive().submit(Lane::Scan, look).wait().map_err(|error| member.annotate(error))
 }
 
 fn delete_copy(mirrors: &Mirrors, member: &Member) -> Result<()> {

@@ -62,6 +62,12 @@ impl JournalFile {
         self.bytes.get(offset..).is_some_and(|rest| rest.starts_with(bytes))
     }
 
+    /// Whether it begins with a record that, right or wrong, has not been cut off.
+    fn has_room_for_first_record(&self) -> bool {
+        let len = self.bytes.strip_prefix(MAGIC).and_then(|mut rest| rest.try_get_u32().ok());
+        len.is_some_and(|len| len as usize + wire::FRAME_OVERHEAD <= self.bytes.len())
+    }
+
     /// The stamp of the record that begins at `offset`, unverified.
     fn stamp_at(&self, offset: usize) -> Option<u64> {
         let after_magic = self.bytes.get(offset..)?.strip_prefix(MAGIC)?;
@@ -220,8 +226,10 @@ impl Journal {
             return Ending::OneBehind;
         }
         let len = file.bytes.len();
-        // A full disk can leave any length, but only an end block shows that nothing was cut off.
-        let may_be_cut_off = len < STEP || len < end || (!is_marked && !len.is_multiple_of(BLOCK));
+        // A full disk can leave any length, but only the end block, as far as it fits, shows that nothing was cut off.
+        let is_end_block = |rest: &[u8]| self.end_block(self.records.len()).starts_with(&rest[..rest.len().min(BLOCK)]);
+        let is_ragged = !len.is_multiple_of(BLOCK) && !(is_marked && file.bytes.get(end..).is_some_and(is_end_block));
+        let may_be_cut_off = len < STEP || len < end || is_ragged;
         if lacking > 0 || may_be_cut_off {
             return Ending::Unknown;
         }
@@ -232,7 +240,7 @@ impl Journal {
         let is_clean = match (is_marked, self.records.is_empty()) {
             (true, false) => self.has_end_block(file),
             // A new journal starts out with the first block of the one before.
-            (true, true) => file.has_at(0, MAGIC) || file.has_at(0, END_MAGIC),
+            (true, true) => file.has_room_for_first_record() || file.has_at(0, END_MAGIC),
             (false, _) => !self.has_newer_header_from(file, end),
         };
         if is_clean { Ending::Clean } else { Ending::BrokenRecord }

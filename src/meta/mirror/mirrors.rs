@@ -139,12 +139,22 @@ impl Mirrors {
         let mut writing = self.set.lock();
         let end = root::page_offset(self.pages.len().div_ceil(PAGE));
         let (journal_end, mirrors) = (writing.shrink(), self.set.listed());
+        let first_block = writing.journal.records().is_empty().then(|| Bytes::from(writing.journal.end_block(0)));
         let trim = |member: &Member| {
-            let files = [(member.file(PAGES), end), (member.file(JOURNAL), journal_end)];
+            let (pages, journal, first_block) = (member.file(PAGES), member.file(JOURNAL), first_block.clone());
             member.write(Lane::Commit, move |disk| {
-                files
-                    .iter()
-                    .try_for_each(|(name, end)| if disk.len(name)? > *end { disk.set_len(name, *end) } else { Ok(()) })
+                if disk.len(&pages)? > end {
+                    disk.set_len(&pages, end)?;
+                }
+                if disk.len(&journal)? <= journal_end {
+                    return Ok(());
+                }
+                // Cutting off the first record of the journal before would look like damage to this one.
+                if let Some(block) = &first_block {
+                    write_ahead(disk, &journal, 0, &[block], 0)?;
+                    disk.sync(&journal)?;
+                }
+                disk.set_len(&journal, journal_end)
             })
         };
         mirrors.iter().map(trim).collect::<Vec<_>>().into_iter().for_each(|trimmed| _ = trimmed.wait());

@@ -1,13 +1,15 @@
 //! Disks that fail, vanish, come back or rot under a mounted pool.
 
+use std::path::Path;
+
 use super::seeded;
 use crate::maintain::Task;
 use crate::pool::{Delays, Mode, Options};
 use crate::sim::damage::{HARMS, is_shard};
-use crate::sim::machine::{Ailment, Machine};
+use crate::sim::machine::{Ailment, Machine, World};
 use crate::sim::model::Model;
 use crate::sim::ops::Op;
-use crate::sim::rig::{KIB, Rig, disk, open};
+use crate::sim::rig::{KIB, Rig, code, disk, machine_with, open};
 use crate::sim::{one_in, pick, pick_some, with_seeds};
 use crate::status::{DiskState, Health};
 
@@ -213,6 +215,61 @@ fn a_journal_that_cannot_be_read_is_not_taken_for_an_empty_one() {
         let status = open(&machine, &rig.options).unwrap().status();
         assert_eq!((status.writable, status.can_lose, machine.time()), (false, 0, 0));
         assert!(status.advice.as_ref().unwrap().contains("journal"), "{status:#?}");
+    });
+}
+
+fn cut_journal(world: &mut World, disk: &Path, len: usize) {
+    let journal = world[disk].tree().paths().into_iter().find(|path| path.ends_with("journal")).unwrap();
+    world[disk].tree_mut().edit(&journal, |file| file.set_len(len)).unwrap();
+}
+
+#[test]
+fn a_journal_that_is_cut_off_within_a_record_is_not_taken_for_a_whole_one() {
+    seeded(|| {
+        let (machine, options) = machine_with(&[256 << 20; 3]);
+        let mut rig = Rig::create(machine, options, code(2, 1), 2 << 20);
+        rig.volume.rest().unwrap();
+        let mirrors = rig.mirrors(true);
+        let add_long_record = |rig: &mut Rig, name| rig.add_file(name, 400 << 10);
+        let opens_for_writing = |rig: &Rig, event: &dyn Fn(&mut World)| {
+            let mut world = rig.machine.now().world;
+            event(&mut world);
+            open(&Machine::boot(world), &rig.options).unwrap().status().writable
+        };
+        add_long_record(&mut rig, "first");
+        add_long_record(&mut rig, "second");
+        for len in [280_001, 72 * 4096, 500_001] {
+            let cut_the_only_mirror = |world: &mut World| {
+                cut_journal(world, &mirrors[0], len);
+                world.pull(&mirrors[1]);
+            };
+            assert!(!opens_for_writing(&rig, &cut_the_only_mirror), "at {len}");
+        }
+        assert!(!opens_for_writing(&rig, &|world| mirrors.iter().for_each(|disk| cut_journal(world, disk, 500_001))));
+
+        // Resting cuts the file too, and that is no damage.
+        rig.volume.rest().unwrap();
+        assert!(opens_for_writing(&rig, &|world| _ = world.pull(&mirrors[1])));
+    });
+}
+
+#[test]
+fn a_mirror_that_is_too_full_for_the_last_record_keeps_its_copy() {
+    seeded(|| {
+        let (machine, options) = machine_with(&[256 << 20; 3]);
+        let mut rig = Rig::create(machine, options, code(2, 1), 2 << 20);
+        rig.volume.rest().unwrap();
+        let (before, full) = (rig.machine.now().world, rig.mirrors(true).remove(1));
+        rig.add_file("unacknowledged", 400 << 10);
+        let mut world = rig.machine.now().world;
+        *world[&full].tree_mut() = before[&full].tree().clone();
+        [&full, &rig.mirrors(false)[0]].into_iter().for_each(|disk| world.fill(disk, 0));
+
+        let machine = Machine::boot(world);
+        let volume = open(&machine, &rig.options).unwrap();
+        while volume.fs().store().keeper.step().unwrap().worked() {}
+        assert_eq!(volume.status().can_lose, 0);
+        assert!(machine.world()[&full].tree().paths().iter().any(|path| path.ends_with("journal")));
     });
 }
 
