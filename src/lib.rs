@@ -16,6 +16,7 @@ mod fuse;
 mod gf;
 mod lock;
 mod maintain;
+mod memory;
 mod meta;
 mod mount;
 mod output;

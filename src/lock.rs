@@ -15,6 +15,8 @@ use parking_lot::{Condvar, RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWri
 pub enum Rank {
     /// `Volume`: from checking a `remove`, `replace` or `recode` until the label has been changed.
     Reconfiguration,
+    /// `Defragmenter`: one run of `pbfs defrag`.
+    Defragmenting,
     /// `Scheduler`: one step of surveying, repair, reconciling, recoding, rebalancing or scrub.
     Scheduler,
     /// `Repairer`: the scheduler's state, while it is lent to the threads of one round of repairs.
@@ -43,11 +45,13 @@ pub enum Rank {
     Labels,
     /// `Prober`: one round of probes.
     Probes,
-    /// `ChunkCache`: decoding part of a segment.
+    /// `BandDecoder`: decoding part of a segment.
     Decoding,
-    /// `ChunkCache`: waiting for one chunk.
+    /// `RunCache`: waiting for one run.
     CacheSlot,
-    /// `ChunkCache`: the map of chunks.
+    /// `Reader`: putting one prefetch in the disks' queues.
+    Queueing,
+    /// `RunCache`: the index of runs.
     CacheIndex,
     /// `KeptShards`: the shard files that no record explains.
     KeptShards,

@@ -32,10 +32,4 @@ impl<K: Hash + Eq, V> WeightedLru<K, V> {
             self.weight -= evicted;
         }
     }
-
-    pub fn remove(&mut self, key: &K) {
-        if let Some((_, weight)) = self.entries.pop(key) {
-            self.weight -= weight;
-        }
-    }
 }

@@ -110,6 +110,15 @@ pub enum Command {
   pbfs recode /srv/pool --data 7")]
     Recode(RecodeArgs),
 
+    /// Rewrite scattered files in order, so that hard disks read them fast
+    ///
+    /// Files get scattered when they are written in random order, overwritten in place, or written slowly
+    /// side by side. Only the scattered parts are rewritten, and the files stay in use. Bytes that copies
+    /// share are left where they are. Interrupting the command does not stop the work. An unmount does,
+    /// and the next run passes over what has been done.
+    #[command(after_long_help = "Examples:\n  pbfs defrag /srv/pool\n  pbfs defrag /srv/pool downloads vm/disk.img")]
+    Defrag(DefragArgs),
+
     /// Copy files out of an unmounted pool, without FUSE and without writing to it
     ///
     /// Any K disks give everything. With fewer, or with damage, it saves what it can: unreadable
@@ -176,7 +185,7 @@ pub struct ShapeArgs {
     pub parity: Option<usize>,
     #[command(flatten)]
     pub construction: Construction,
-    /// The size of a full shard file [default: 8M, and less on disks under 1 GiB]
+    /// The size of a full shard file, as far as the memory allows [default: 32M on hard disks, 8M on others, and less on small ones]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub shard_size: Option<u64>,
 }
@@ -339,6 +348,16 @@ pub struct RecodeArgs {
     pub parity: Option<usize>,
     #[command(flatten)]
     pub construction: Construction,
+}
+
+#[derive(Debug, Args)]
+pub struct DefragArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// Files and directories in the pool, as the shell finds them or else from the top of the pool
+    /// [default: everything]
+    #[arg(value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
 }
 
 #[derive(Debug, Args)]

@@ -76,8 +76,10 @@ impl ShapeArgs {
                 "{flag} contradicts the pool, which is {code}; mount without code options, and change it with `pbfs recode`"
             )));
         }
-        differs("--shard-size", self.shard_size, label.shard_size.into()).map_or(Ok(()), |flag| {
-            let size = label.shard_size;
+        // A pool of the default size has two sizes, and either may be named.
+        let unless_longest = self.shard_size.filter(|&size| size != u64::from(label.longest_shard()));
+        differs("--shard-size", unless_longest, label.shard_size.into()).map_or(Ok(()), |flag| {
+            let size = label.longest_shard();
             Err(Error::refused(format!("{flag} contradicts the pool, whose shards have {size} bytes; leave it out")))
         })
     }

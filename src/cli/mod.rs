@@ -20,7 +20,7 @@ use clap::{CommandFactory, Parser};
 use crate::daemon::logging;
 use crate::output;
 use args::{Cli, Command};
-use commands::{create, extract, job, mount, plan, status, test_event, unmount};
+use commands::{create, defrag, extract, job, mount, plan, status, test_event, unmount};
 use exit::{Exit, Failure, Result};
 
 /// Runs the `pbfs` command, or the helper of mount(8) or umount(8) if it was called by such a name.
@@ -53,6 +53,7 @@ fn run(command: Command) -> Result {
         Command::Remove(args) => job::remove(&args),
         Command::Replace(args) => job::replace(&args),
         Command::Recode(args) => job::recode(&args),
+        Command::Defrag(args) => defrag::run(&args),
         Command::Extract(args) => extract::run(&args),
         Command::TestEvent { mountpoint } => test_event::run(&mountpoint),
         Command::Completions { shell } => {

@@ -1,6 +1,7 @@
 //! The daemon's options, which come as flags or in a `-o` list.
 
 use std::ffi::OsString;
+use std::ops::RangeInclusive;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,11 +9,13 @@ use std::time::Duration;
 use clap::{Args, Command, FromArgMatches, ValueHint};
 
 use super::exit::{Failure, Result};
+use crate::memory;
 use crate::mount::MountOptions;
-use crate::text::escape;
+use crate::text::{escape, size};
 
 const LONGEST_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
 const SHORTEST_DEADLINE: Duration = Duration::from_millis(100);
+const READAHEADS: RangeInclusive<u32> = 4 << 10..=64 << 20;
 
 /// Options that mount(8) acts on itself.
 const IGNORED: [&str; 12] =
@@ -49,6 +52,16 @@ pub struct Tuning {
     /// Limit scrubs to so many bytes a second
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub scrub_rate: Option<u64>,
+    /// The memory for all buffers and caches, from 128M on. Less of it means shorter shards
+    /// [default: an eighth of the machine's, half of the cgroup's limit, and at most 1.5G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
+    pub memory: Option<usize>,
+    /// How far the kernel reads ahead, and around a page that is touched through mmap [default: 256K]
+    ///
+    /// pbfs fetches much further ahead of a program that has proved to read in order. 0 turns off both.
+    /// Only root can raise it above 128K.
+    #[arg(long, value_name = "SIZE", value_parser = parse_readahead)]
+    pub readahead: Option<u32>,
     /// Take writes although disks are missing or the metadata at hand may be out of date
     ///
     /// This gives up whatever only the missing disks hold. Use it only if they are gone for good.
@@ -68,6 +81,8 @@ impl Tuning {
             grace: self.grace.or(other.grace),
             repair_rate: self.repair_rate.or(other.repair_rate),
             scrub_rate: self.scrub_rate.or(other.scrub_rate),
+            memory: self.memory.or(other.memory),
+            readahead: self.readahead.or(other.readahead),
             force: self.force || other.force,
         }
     }
@@ -151,6 +166,18 @@ fn parse_deadline(text: &str) -> Result<Duration, String> {
     if time < SHORTEST_DEADLINE { Err("no disk answers that fast; give 100ms or more".into()) } else { Ok(time) }
 }
 
+fn parse_memory(text: &str) -> Result<usize, String> {
+    let bytes = usize::try_from(parse_size(text)?).ok().filter(|&bytes| bytes >= memory::LEAST);
+    bytes.ok_or_else(|| {
+        format!("pbfs needs {} or more; give a size with its unit, such as 256M", size(memory::LEAST as u64))
+    })
+}
+
+fn parse_readahead(text: &str) -> Result<u32, String> {
+    let bytes = u32::try_from(parse_size(text)?).ok().filter(|bytes| *bytes == 0 || READAHEADS.contains(bytes));
+    bytes.ok_or_else(|| "give 0, or a size from 4K to 64M".into())
+}
+
 /// Bytes. `M` and `MiB` are binary, as in `du`; `MB` is decimal, as on the box of a disk.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let config = parse_size::Config::new();
@@ -195,6 +222,9 @@ mod tests {
             ("wait=1e300", "1e300"),
             ("deadline=0", "100ms"),
             ("grace", "grace"),
+            ("memory=256", "128"),
+            ("readahead=512", "4K"),
+            ("readahead=1T", "64M"),
             ("on-event=\"a", "quote"),
             ("remount,ro", "remount"),
         ] {

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::code::{ParamError, Params};
 use crate::error::{Error, Result};
+use crate::fs::Ino;
 use crate::maintain::Task;
 use crate::status::Status;
 
@@ -52,6 +53,7 @@ pub enum Job {
     Remove(OsString),
     Replace { old: OsString, new: OsString },
     Recode { code: String, k: usize, r: usize, m: usize, subsets: usize },
+    Defrag { inodes: Vec<u64> },
 }
 
 impl Job {
@@ -68,6 +70,7 @@ impl Job {
             Self::Add { disks, spares: true } => Task::AddSpares(paths(disks)),
             Self::Remove(disk) => Task::Remove(disk.into()),
             Self::Replace { old, new } => Task::Replace { old: old.into(), new: new.into() },
+            Self::Defrag { inodes } => Task::Defrag(inodes.into_iter().map(Ino).collect()),
             Self::Recode { code, k, r, m, subsets } => {
                 let params = code.parse().and_then(|family| Params::new(family, k, r, m, subsets));
                 Task::Recode(params.map_err(|error: ParamError| Error::refused(error.to_string()))?)

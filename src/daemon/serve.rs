@@ -15,7 +15,7 @@ use crate::mount::{MountOptions, Mounted, point};
 use crate::output::note;
 use crate::pool::Pool;
 use crate::status::text::headline;
-use crate::text::show;
+use crate::text::{show, size};
 
 /// Returns after the last commit.
 pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> {
@@ -47,6 +47,7 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
         }
         logging::started();
         log::info!("mounted pool {} at {}", first.pool, show(&mount_point));
+        log_sizes(&volume);
         let _watch = hook.watch(volume.clone(), first)?;
         starter.ready()?;
         ending.wait(&volume, &mounted, &writes, &address)
@@ -62,4 +63,10 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
     server.announce_closed(result.clone());
     ending.release_unmount();
     result
+}
+
+fn log_sizes(volume: &Volume) {
+    let (code, memory) = (volume.pool().label().code, volume.pool().options().memory);
+    let shard = volume.fs().store().segments().sizing.usual(code) / code.k();
+    log::info!("with {} of memory, new shards have up to {}", size(memory.total as u64), size(shard as u64));
 }

@@ -10,19 +10,18 @@ use super::BLOCK;
 /// From this size on, memory is mapped, so that dropping it really returns it.
 const MAPPED: usize = 64 << 10;
 const HUGE_PAGE: usize = 2 << 20;
-/// Bounds on what waits for reuse.
-const SPARE_BYTES: usize = 128 << 20;
-const SPARE_COUNT: usize = 128;
-/// Nothing waits while buffers in use and spare ones together take more than this.
-const ALL_BYTES: usize = 256 << 20;
+/// The most buffers that wait for reuse.
+const SPARE_COUNT: usize = 256;
 
-static MAPPINGS: Mutex<Mappings> = Mutex::new(Mappings { spare: Vec::new(), spare_bytes: 0, used_bytes: 0 });
+static MAPPINGS: Mutex<Mappings> = Mutex::new(Mappings { spare: Vec::new(), spare_bytes: 0, used_bytes: 0, budget: 0 });
 
 struct Mappings {
     /// Oldest first.
     spare: Vec<MmapMut>,
     spare_bytes: usize,
     used_bytes: usize,
+    /// Nothing waits for reuse while the buffers in use and the spare ones together take more than this.
+    budget: usize,
 }
 
 impl Mappings {
@@ -33,7 +32,7 @@ impl Mappings {
 
     /// What is over `limit` or the bounds, to be unmapped outside the lock.
     fn surplus(&mut self, limit: usize) -> Vec<MmapMut> {
-        let limit = limit.min(ALL_BYTES.saturating_sub(self.used_bytes));
+        let limit = limit.min(self.budget.saturating_sub(self.used_bytes));
         std::iter::from_fn(|| (self.spare_bytes > limit || self.spare.len() > SPARE_COUNT).then(|| self.take(0)))
             .collect()
     }
@@ -56,6 +55,11 @@ impl Buffer {
         Self { mapped: None, start: heap.as_ptr().align_offset(BLOCK), heap, len }
     }
 
+    /// Says how much memory all buffers of the process may take before none is kept for reuse.
+    pub fn set_budget(bytes: usize) {
+        MAPPINGS.lock().budget = bytes;
+    }
+
     /// Returns recycled memory to the system.
     pub fn release_spare() {
         let surplus = MAPPINGS.lock().surplus(0);
@@ -71,7 +75,7 @@ fn map(len: usize) -> Option<MmapMut> {
     if let Some(index) = mappings.spare.iter().rposition(|mapped| mapped.len() == capacity) {
         return Some(mappings.take(index));
     }
-    let surplus = mappings.surplus(SPARE_BYTES);
+    let surplus = mappings.surplus(usize::MAX);
     drop(mappings);
     drop(surplus);
     let mapped = MmapMut::map_anon(capacity).inspect_err(|_| MAPPINGS.lock().used_bytes -= capacity).ok()?;
@@ -88,7 +92,7 @@ impl Drop for Buffer {
         mappings.used_bytes -= mapped.len();
         mappings.spare_bytes += mapped.len();
         mappings.spare.push(mapped);
-        let surplus = mappings.surplus(SPARE_BYTES);
+        let surplus = mappings.surplus(usize::MAX);
         drop(mappings);
         drop(surplus);
     }

@@ -5,18 +5,20 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::thread::ThreadId;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, bounded};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::health::{Counters, Fault, blames_disk};
+use super::service::ServiceTimes;
 use super::{Disk, Host, Stopwatch};
 use crate::text::show;
 
 /// How often a waiter looks at the deadline.
 const TICK: Duration = Duration::from_millis(100);
-/// How long a disk counts as slow after a read gave up on it.
+/// How long a disk counts as slow before reads try it again.
 const SLOW_FOR: Duration = Duration::from_secs(10);
 const QUICK: Duration = Duration::from_micros(200);
 const IDLE_WORKER: Duration = Duration::from_secs(30);
@@ -25,14 +27,18 @@ const IDLE_WORKER: Duration = Duration::from_secs(30);
 /// Each is bounded by its callers, which wait for what they submit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
-    /// Reads that a program waits for, and their prefetch.
+    /// Reads that a program waits for.
     Read,
+    /// Reads ahead of programs, strictly in the order in which they were planned.
+    Prefetch,
     /// Reads for repair and scrub.
     Scan,
     /// Journal, mirror and label writes, strictly in order.
     Commit,
-    /// Shard writes and deletions.
+    /// Writes of short shards, and deletions.
     Bulk,
+    /// Writes of shards of several pieces. They go one at a time, since two would seek between each other.
+    LongWrite,
     /// Looking at the disk; errors are the caller's to judge.
     Probe,
 }
@@ -42,9 +48,20 @@ impl Lane {
         match self {
             Self::Read => 4,
             Self::Bulk => 2,
-            Self::Scan | Self::Commit | Self::Probe => 1,
+            Self::Prefetch | Self::Scan | Self::Commit | Self::LongWrite | Self::Probe => 1,
         }
     }
+}
+
+const LANES: usize = Lane::Probe as usize + 1;
+const WRITING: [Lane; 3] = [Lane::Commit, Lane::Bulk, Lane::LongWrite];
+const READING: [Lane; 3] = [Lane::Read, Lane::Prefetch, Lane::Scan];
+
+/// How long the oldest read for a program has been running, and for how much of that the disk has finished nothing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReadDelay {
+    pub running: Duration,
+    pub stalled: Duration,
 }
 
 type Job = Box<dyn FnOnce(&Drive) + Send>;
@@ -53,20 +70,37 @@ type Job = Box<dyn FnOnce(&Drive) + Send>;
 struct Queue {
     jobs: VecDeque<Job>,
     workers: usize,
-    /// When each job in progress began.
-    running: Vec<Stopwatch>,
+    /// When each job in progress began, or finished its latest piece.
+    running: Vec<(ThreadId, Stopwatch)>,
 }
 
 #[derive(Default)]
 struct State {
     disk: Option<Arc<dyn Disk>>,
     fault: Option<Fault>,
-    queues: [Queue; 5],
+    queues: [Queue; LANES],
     slow_until: Option<Instant>,
     /// A moving average over foreground reads.
     latency: Duration,
+    service: ServiceTimes,
     counters: Arc<Counters>,
     claimed: bool,
+}
+
+impl State {
+    fn oldest_in(&self, lanes: &[Lane]) -> Option<Stopwatch> {
+        lanes.iter().flat_map(|&lane| &self.queues[lane as usize].running).map(|&(_, began)| began).min()
+    }
+
+    /// The job of the calling thread has finished a piece.
+    fn note_progress(&mut self) {
+        self.service.note_progress();
+        let thread = std::thread::current().id();
+        let mut running = self.queues.iter_mut().flat_map(|queue| &mut queue.running);
+        if let Some((_, began)) = running.find(|(worker, _)| *worker == thread) {
+            *began = Stopwatch::start();
+        }
+    }
 }
 
 /// The disk at one path, from when it is first used until it fails or is closed. A disk that comes
@@ -77,7 +111,7 @@ pub struct Drive {
     path: PathBuf,
     deadline: Duration,
     state: Mutex<State>,
-    work: [Condvar; 5],
+    work: [Condvar; LANES],
 }
 
 fn out_of_service() -> io::Error {
@@ -142,8 +176,8 @@ impl Drive {
         if fault == Fault::Hung {
             let stuck =
                 |lanes: &[Lane]| lanes.iter().map(|&lane| state.queues[lane as usize].running.len() as u64).sum();
-            state.counters.write_errors.fetch_add(stuck(&[Lane::Commit, Lane::Bulk]), Relaxed);
-            state.counters.read_errors.fetch_add(stuck(&[Lane::Read, Lane::Scan, Lane::Probe]), Relaxed);
+            state.counters.write_errors.fetch_add(stuck(&WRITING), Relaxed);
+            state.counters.read_errors.fetch_add(stuck(&READING) + stuck(&[Lane::Probe]), Relaxed);
         }
         if !fault.readable() {
             let released = (state.disk.take(), state.queues.each_mut().map(|queue| std::mem::take(&mut queue.jobs)));
@@ -178,7 +212,7 @@ impl Drive {
     /// How long the oldest request in progress has been running, less any time in which the process
     /// itself did not run.
     pub fn stuck_for(&self) -> Duration {
-        let oldest = self.state.lock().queues.iter().flat_map(|queue| &queue.running).min().copied();
+        let oldest = self.state.lock().queues.iter().flat_map(|queue| &queue.running).map(|&(_, began)| began).min();
         oldest.map_or(Duration::ZERO, |began| began.elapsed())
     }
 
@@ -189,12 +223,38 @@ impl Drive {
         }
     }
 
-    pub fn latency(&self) -> Duration {
-        self.state.lock().latency
+    /// The job that calls this has finished a piece, and its deadline starts again.
+    pub fn note_progress(&self) {
+        self.state.lock().note_progress();
     }
 
+    pub(super) fn note_read(&self, began: Stopwatch, bytes: usize) {
+        let mut state = self.state.lock();
+        // A simulation must not depend on real time.
+        if !self.host.inline() {
+            let time = state.service.without_progress(began);
+            state.service.add_sample(time, bytes);
+        }
+        state.note_progress();
+    }
+
+    /// How long it has lately taken over a short read of a shard, once it had got round to it.
+    pub fn service_time(&self) -> Option<Duration> {
+        self.state.lock().service.typical()
+    }
+
+    pub fn read_delay(&self) -> ReadDelay {
+        let state = self.state.lock();
+        let delay =
+            |began: Stopwatch| ReadDelay { running: began.elapsed(), stalled: state.service.without_progress(began) };
+        state.oldest_in(&[Lane::Read, Lane::Prefetch]).map(delay).unwrap_or_default()
+    }
+
+    /// Once that has worn off, the disk is judged by new reads alone.
     pub fn mark_slow(&self) {
-        self.state.lock().slow_until = Some(Instant::now() + SLOW_FOR);
+        let mut state = self.state.lock();
+        state.slow_until = Some(Instant::now() + SLOW_FOR);
+        state.service.forget_samples();
     }
 
     pub fn slow(&self) -> bool {
@@ -236,7 +296,7 @@ impl Drive {
     }
 
     fn serve(&self, lane: Lane) {
-        let index = lane as usize;
+        let (index, thread) = (lane as usize, std::thread::current().id());
         let mut state = self.state.lock();
         while state.fault.is_none_or(Fault::readable) {
             let Some(job) = state.queues[index].jobs.pop_front() else {
@@ -247,28 +307,27 @@ impl Drive {
                 continue;
             };
             let began = Stopwatch::start();
-            state.queues[index].running.push(began);
+            state.queues[index].running.push((thread, began));
             MutexGuard::unlocked(&mut state, || job(self));
-            let running = &mut state.queues[index].running;
-            if let Some(position) = running.iter().position(|&other| other == began) {
-                running.swap_remove(position);
-            }
+            state.queues[index].running.retain(|&(worker, _)| worker != thread);
             if lane == Lane::Read {
                 state.latency = (state.latency * 7 + began.elapsed()) / 8;
+            } else if WRITING.contains(&lane) {
+                state.service.note_progress();
             }
         }
         state.queues[index].workers -= 1;
     }
 
     fn perform<T>(&self, lane: Lane, work: impl FnOnce(&dyn Disk) -> io::Result<T>) -> io::Result<T> {
-        let writes = matches!(lane, Lane::Commit | Lane::Bulk);
+        let writes = WRITING.contains(&lane);
         let result = work(&*self.disk(writes)?);
         let Err(error) = &result else { return result };
         if writes && let Some(fault) = Fault::of_write(error) {
             log::warn!("{}: write failed: {error}", show(&self.path));
             self.counters().write_errors.fetch_add(1, Relaxed);
             self.fail(fault);
-        } else if matches!(lane, Lane::Read | Lane::Scan) && blames_disk(error) {
+        } else if READING.contains(&lane) && blames_disk(error) {
             self.counters().read_errors.fetch_add(1, Relaxed);
         }
         result
@@ -306,7 +365,7 @@ impl<T> Pending<T> {
     /// Stays awake for the answer of a drive that usually gives it sooner than a sleeping thread can
     /// be woken. A hard disk never does.
     pub fn linger(&self) {
-        let (began, usual) = (Instant::now(), self.drive.latency());
+        let (began, usual) = (Instant::now(), self.drive.state.lock().latency);
         while usual < QUICK && self.result.is_empty() && began.elapsed() < 2 * QUICK {
             std::thread::yield_now();
         }

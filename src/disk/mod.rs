@@ -5,7 +5,9 @@ mod buffer;
 mod directory;
 mod drive;
 mod health;
+mod service;
 mod stopwatch;
+mod transfer;
 mod unsynced;
 mod whole_file;
 
@@ -15,9 +17,10 @@ use std::sync::Arc;
 
 pub use buffer::Buffer;
 pub use directory::LocalHost;
-pub use drive::{Drive, Lane, Pending};
+pub use drive::{Drive, Lane, Pending, ReadDelay};
 pub use health::{Counters, Fault, is_full, is_shortage, unless_damaged};
 pub use stopwatch::Stopwatch;
+pub use transfer::{PIECE, read_piece, write_in_pieces};
 pub use whole_file::{ensure_file, read_file, write_copies, write_copies_with_room};
 
 use crate::mount::backing::Mount;

@@ -48,11 +48,8 @@ impl Fs {
             return Ok(Bytes::new());
         }
         let plan = view.plan(ino, offset, len as usize)?;
-        if let Some(ahead) = self.streams.note(ino, offset..offset + len, size) {
-            // What is wrong further on is for the read that gets there to report.
-            let _ = view.prefetch(ino, ahead);
-        }
         drop(view);
+        self.prefetcher.follow(ino, offset..offset + len, size, &plan);
         plan.read()
     }
 

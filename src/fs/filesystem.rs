@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::inode::{Counters, Kind, ROOT};
 use super::new_node::NewNode;
 use super::orphans::Orphans;
-use super::streams::Streams;
+use super::prefetch::Prefetcher;
 use crate::error::{Error, Result};
 use crate::meta::{Ino, Need, Store};
 use crate::step::Step;
@@ -16,7 +16,7 @@ const REAP_STEPS_FOR_USAGE: usize = 64;
 pub struct Fs {
     pub(super) store: Arc<Store>,
     pub(super) orphans: Orphans,
-    pub(super) streams: Streams,
+    pub(super) prefetcher: Prefetcher,
 }
 
 /// What `df` shows. Bytes are those of files, without parity.
@@ -31,7 +31,7 @@ impl Fs {
     /// In a new pool, makes the root directory for the current user.
     pub fn open(store: Arc<Store>) -> Result<Self> {
         let orphans = Orphans::load(&store.view()?);
-        let fs = Self { store, orphans, streams: Streams::default() };
+        let fs = Self { prefetcher: Prefetcher::new(store.clone()), store, orphans };
         let is_new = Counters::load(&fs.store.view()?)?.is_new();
         if is_new {
             fs.make_root()?;
@@ -51,7 +51,7 @@ impl Fs {
         let node = NewNode { uid, gid, ..NewNode::new(Kind::Directory, 0o755) };
         node.make_inode(&mut txn, ROOT, self.store.pool().label().epoch)?.save(&mut txn);
         txn.apply()?;
-        self.sync()
+        self.store.sync()
     }
 
     pub fn store(&self) -> &Arc<Store> {
@@ -60,7 +60,7 @@ impl Fs {
 
     /// Makes every change so far durable, whichever file it was to.
     pub fn sync(&self) -> Result<()> {
-        self.store.sync()
+        self.store.segments().sizing.during_fsync(|| self.store.sync())
     }
 
     /// The rest of an fsync, after the commit. An fsync of the root checks every file.

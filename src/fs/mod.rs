@@ -12,6 +12,7 @@ mod names;
 mod new_node;
 mod orphans;
 mod paths;
+mod prefetch;
 mod rename;
 mod streams;
 #[cfg(test)]

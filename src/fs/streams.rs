@@ -1,6 +1,7 @@
-//! Notices sequential readers, and says what to fetch ahead of them.
+//! Notices readers that go in order, and says what to fetch ahead of them.
 //!
-//! A stream is known by its file and position, so one file can have several.
+//! A stream is known by what it reads and by its position, so one file can have several. It earns its
+//! window: what is fetched for it is never more than a few times what it has read.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -8,20 +9,50 @@ use std::ops::Range;
 use parking_lot::Mutex;
 
 use crate::meta::Ino;
+use crate::segment::SegmentId;
 
 const MAX_STREAMS: usize = 64;
-/// Readahead requests overtake each other, by up to this many of their own length.
+/// The kernel's requests overtake each other, by up to this many of their own length.
 const DISORDER: u64 = 8;
-/// A reader counts as sequential after this much.
-const PROOF: u64 = 256 << 10;
-const MAX_WINDOW: u64 = 32 << 20;
-/// What all streams together may have ahead of them: more would push each other out of the cache.
-const ALL_WINDOWS: u64 = 64 << 20;
-/// A stream that has sat out this many reads no longer takes a share of that.
+/// The bytes that may be fetched for each byte that a stream has read.
+const FETCHED_PER_READ: u64 = 4;
+const MAX_WINDOW: u64 = 64 << 20;
+/// A stream that has sat out this many reads no longer takes a share of the windows.
 const IDLE_AFTER: u64 = 256;
 
-#[derive(Default)]
-pub(super) struct Streams(Mutex<Table>);
+/// What a stream reads, and so what its positions count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Subject {
+    File(Ino),
+    /// The small files that lie in this segment.
+    Segment(SegmentId),
+}
+
+impl Subject {
+    /// How much a stream has to read before anything is fetched for it.
+    fn proof(self) -> u64 {
+        match self {
+            // The kernel reads ahead too, and turns a short scattered read into a fair part of this.
+            Self::File(_) => 1 << 20,
+            Self::Segment(_) => 32 << 10,
+        }
+    }
+
+    /// How far a read of `len` bytes may lie from a stream's position, on either side.
+    fn reach(self, len: u64) -> u64 {
+        match self {
+            Self::File(_) => DISORDER * len,
+            // The files of a directory are seldom read in just the order in which they were written.
+            Self::Segment(_) => (DISORDER * len).max(1 << 20),
+        }
+    }
+}
+
+pub(super) struct Streams {
+    /// What all streams together may have ahead of them.
+    all_windows: u64,
+    table: Mutex<Table>,
+}
 
 #[derive(Default)]
 struct Table {
@@ -31,43 +62,63 @@ struct Table {
 }
 
 struct Stream {
-    ino: Ino,
+    subject: Subject,
     /// The furthest it has read.
     position: u64,
-    /// The bytes it has read since its first request.
-    run: u64,
+    bytes_read: u64,
+    bytes_fetched: u64,
     fetched_to: u64,
     last_read: u64,
 }
 
-impl Streams {
-    /// Takes note of a read within a file of `size` bytes; returns what to fetch now.
-    pub fn note(&self, ino: Ino, read: Range<u64>, size: u64) -> Option<Range<u64>> {
-        let len = read.end - read.start;
-        if len == size {
+impl Stream {
+    /// The next batch for a stream that has just asked for `read`, if one is due. Batches are half of the
+    /// window or more, which keeps each disk's share of them long.
+    fn take_batch(&mut self, read: &Range<u64>, window: u64, size: u64) -> Option<Range<u64>> {
+        let start = self.fetched_to.max(read.start);
+        let credit = (FETCHED_PER_READ * self.bytes_read).saturating_sub(self.bytes_fetched);
+        let end = (start + credit).min(self.position + window).min(size);
+        let (lead, batch) = (start.saturating_sub(self.position), end.saturating_sub(start));
+        if self.bytes_read < self.subject.proof() || batch == 0 || (batch < lead && end < size) {
             return None;
         }
-        let mut table = self.0.lock();
-        table.reads += 1;
-        let Table { streams, reads } = &mut *table;
-        let continues = |stream: &Stream| stream.ino == ino && stream.position.abs_diff(read.start) / DISORDER <= len;
-        let mut stream = match streams.iter().position(continues).and_then(|index| streams.remove(index)) {
-            Some(old) => Stream { position: old.position.max(read.end), run: old.run + len, last_read: *reads, ..old },
-            None => Stream { ino, position: read.end, run: 0, fetched_to: 0, last_read: *reads },
-        };
+        (self.fetched_to, self.bytes_fetched) = (end, self.bytes_fetched + batch);
+        Some(start..end)
+    }
+}
+
+impl Streams {
+    pub fn new(all_windows: u64) -> Self {
+        Self { all_windows, table: Mutex::default() }
+    }
+
+    /// Takes note of a read within a subject of `size` bytes; returns what to fetch now.
+    pub fn note(&self, subject: Subject, read: Range<u64>, size: u64) -> Option<Range<u64>> {
+        let len = read.end - read.start;
+        let Table { streams, reads } = &mut *self.table.lock();
+        *reads += 1;
+        let continues =
+            |stream: &Stream| stream.subject == subject && stream.position.abs_diff(read.start) <= subject.reach(len);
+        let known = streams.iter().position(continues).and_then(|index| streams.remove(index));
+        let is_new = known.is_none();
+        let mut stream = known.unwrap_or(Stream {
+            subject,
+            position: 0,
+            bytes_read: 0,
+            bytes_fetched: 0,
+            fetched_to: 0,
+            last_read: 0,
+        });
+        (stream.position, stream.last_read) = (stream.position.max(read.end), *reads);
+        stream.bytes_read += len;
+
         let recent = streams.iter().take_while(|other| *reads - other.last_read < IDLE_AFTER);
         let others = recent.filter(|other| other.fetched_to > other.position).count() as u64;
-        let window = (4 * stream.run.min(MAX_WINDOW)).min(MAX_WINDOW).min(ALL_WINDOWS / (1 + others));
-        let ahead = stream.fetched_to.max(stream.position)..(stream.position + window).min(size);
-        // Fetching in batches keeps the requests to the disks large.
-        let due =
-            stream.run >= PROOF && !ahead.is_empty() && (ahead.end == size || ahead.end - ahead.start >= window / 4);
-        if due {
-            stream.fetched_to = ahead.end;
-        }
+        let window = MAX_WINDOW.min(self.all_windows / (1 + others));
+        let batch = if is_new { None } else { stream.take_batch(&read, window, size) };
         streams.truncate(MAX_STREAMS - 1);
         streams.push_front(stream);
-        due.then_some(ahead)
+        batch
     }
 }
 
@@ -76,34 +127,57 @@ mod tests {
     use super::*;
 
     const MIB: u64 = 1 << 20;
+    const FILE: Subject = Subject::File(Ino(2));
+
+    fn fetched(subject: Subject, reads: impl Iterator<Item = Range<u64>>, size: u64) -> Vec<Range<u64>> {
+        let streams = Streams::new(64 * MIB);
+        reads.filter_map(|read| streams.note(subject, read, size)).collect()
+    }
+
+    fn total(ranges: &[Range<u64>]) -> u64 {
+        ranges.iter().map(|range| range.end - range.start).sum()
+    }
 
     #[test]
-    fn a_reader_in_rough_order_has_every_byte_fetched_once() {
-        let (streams, size) = (Streams::default(), 200 * MIB);
-        let order = (0..200).map(|index| index ^ 1);
-        let fetched: Vec<_> = order.filter_map(|at| streams.note(Ino(2), at * MIB..(at + 1) * MIB, size)).collect();
-        assert_eq!((fetched[0].start, fetched[fetched.len() - 1].end), (2 * MIB, size));
-        assert!(fetched.windows(2).all(|pair| pair[0].end == pair[1].start), "{fetched:?}");
+    fn a_reader_in_rough_order_has_every_byte_fetched_once_in_long_batches() {
+        let batches = fetched(FILE, (0..500).map(|index| index ^ 1).map(|at| at * MIB..(at + 1) * MIB), 500 * MIB);
+        assert_eq!((batches[0].start, batches[batches.len() - 1].end), (0, 500 * MIB));
+        assert!(batches.windows(2).all(|pair| pair[0].end == pair[1].start), "{batches:?}");
+        assert!(batches.len() < 25, "{batches:?}");
     }
 
     #[test]
     fn readers_of_one_file_share_the_window() {
-        let streams = Streams::default();
+        let (streams, mut leads) = (Streams::new(64 * MIB), Vec::new());
         for step in 0..100 {
-            for reader in 0..8 {
-                let at = (1000 * reader + step) * MIB;
-                let lead = streams.note(Ino(2), at..at + MIB, 1 << 40).map_or(0, |ahead| ahead.end - at - MIB);
-                assert!(step < 50 || lead <= ALL_WINDOWS / 8);
-                assert!(step != 1 || lead > 0);
+            for at in (0..8).map(|reader| (1000 * reader + step) * MIB) {
+                leads.extend(streams.note(FILE, at..at + MIB, 1 << 40).map(|ahead| (step, ahead.end - at - MIB)));
+            }
+        }
+        assert_eq!(leads.iter().filter(|(step, _)| *step == 1).count(), 8);
+        assert!(leads.iter().all(|&(step, lead)| step < 50 || lead <= 8 * MIB));
+    }
+
+    #[test]
+    fn random_reads_fetch_nothing() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let reads = std::iter::repeat_with(|| rng.u64(..1 << 18) << 12).map(|at| at..at + 4096);
+        assert_eq!(fetched(FILE, reads.take(100_000), 1 << 30), []);
+    }
+
+    #[test]
+    fn a_reader_that_skips_or_stops_costs_four_times_its_bytes_at_most() {
+        for subject in [FILE, Subject::Segment(SegmentId(1))] {
+            for (count, stride) in [(3, 1), (40, 1), (1000, 8)] {
+                let reads = (0..count).map(|index| (index * stride) << 16).map(|at| at..at + (1 << 16));
+                assert!(total(&fetched(subject, reads, 1 << 40)) <= 4 * (count << 16));
             }
         }
     }
 
     #[test]
-    fn random_reads_fetch_nothing() {
-        let (streams, mut rng) = (Streams::default(), fastrand::Rng::with_seed(1));
-        for at in std::iter::repeat_with(|| rng.u64(..1 << 18) << 12).take(100_000) {
-            assert_eq!(streams.note(Ino(2), at..at + 4096, 1 << 30), None);
-        }
+    fn a_walk_through_small_files_is_followed() {
+        let reads = (0..1000).map(|index| index * 5000..(index + 1) * 5000);
+        assert!(total(&fetched(Subject::Segment(SegmentId(1)), reads, 5_000_000)) > 4_900_000);
     }
 }

@@ -57,6 +57,7 @@ pub struct Adapter {
     service: Arc<Service>,
     limits: Arc<Limits>,
     listings: Listings,
+    readahead: u32,
 }
 
 fn id(ino: INodeNo) -> Ino {
@@ -75,8 +76,8 @@ fn time(time: TimeOrNow) -> Time {
 }
 
 impl Adapter {
-    pub fn new(service: Arc<Service>) -> Self {
-        Self { service, limits: Arc::new(Limits::new()), listings: Listings::default() }
+    pub fn new(service: Arc<Service>, readahead: u32) -> Self {
+        Self { service, limits: Arc::new(Limits::new()), listings: Listings::default(), readahead }
     }
 
     fn ttl(&self) -> Duration {
@@ -115,6 +116,8 @@ impl Filesystem for Adapter {
         let lacking = |flags| io::Error::other(format!("the kernel's FUSE lacks {flags:?}; use Linux 5.11 or later"));
         config.add_capabilities(REQUIRED | (WANTED & config.capabilities())).map_err(lacking)?;
         let _ = config.set_max_write(MAX_REQUEST);
+        // This fails, and leaves the default, if it is more than the kernel has offered. Zero is not allowed.
+        let _ = config.set_max_readahead(self.readahead.max(1));
         let _ = config.set_max_background(MAX_BACKGROUND);
         Ok(())
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-const READERS: usize = 12;
+const READERS: usize = 16;
 const WRITERS: usize = 2;
 const SYNCERS: usize = 1;
 const RANGERS: usize = 1;

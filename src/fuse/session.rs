@@ -52,7 +52,12 @@ impl Session {
         config.n_threads = Some(limits::THREADS);
         // The kernel decides who may use the mount. fuser's own check would turn away the kernel's
         // writeback threads, which run as root, when they flush the times of a user's files.
-        let session = fuser::Session::from_fd(Adapter::new(service.clone()), connection, SessionACL::All, config)?;
+        let session = fuser::Session::from_fd(
+            Adapter::new(service.clone(), options.readahead()),
+            connection,
+            SessionACL::All,
+            config,
+        )?;
         interception.as_ref().map(Interception::verify).transpose()?;
         service.page_cache.connect(session.notifier());
         if options.blkdev && !kernel::passes_on_syncfs() {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::clean::Load;
+use super::rest::{IDLE, Resting};
 use super::scheduler::Urgency;
 use super::support::Stage;
 use super::volume::Volume;
@@ -18,8 +19,6 @@ const PROBE_EVERY: Duration = Duration::from_millis(250);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// After this long without requests, optional cleaning starts.
 const QUIET: Duration = Duration::from_secs(5);
-/// After this long without changes, the pool comes to rest.
-const IDLE: Duration = Duration::from_secs(10);
 /// What an unmount gives a disk that the pool can do without.
 const HURRIED_DEADLINE: Duration = Duration::from_secs(2);
 
@@ -52,14 +51,14 @@ enum Job {
     Repair,
     Clean(Cleaning),
     Seal,
-    Commit(Committing),
+    Commit(Resting),
 }
 
 /// The duties that have to be stepped while the volume is open.
 pub fn all(volume: &Volume) -> Vec<Duty> {
     let mut jobs = vec![Job::Watch, Job::Members, Job::Mirrors, Job::Repair, Job::Clean(Cleaning::default())];
     if !volume.pool().read_only() {
-        jobs.extend([Job::Seal, Job::Commit(Committing::default())]);
+        jobs.extend([Job::Seal, Job::Commit(Resting::default())]);
     }
     jobs.into_iter().map(|job| Duty { job, last_error: None }).collect()
 }
@@ -103,7 +102,7 @@ impl Duty {
             Job::Repair => volume.scheduler_step(Urgency::Scrub).map(Pause::after),
             Job::Clean(cleaning) => cleaning.step(volume),
             Job::Seal => seal(volume),
-            Job::Commit(committing) => committing.step(volume),
+            Job::Commit(resting) => commit(volume, resting),
         };
         let pause = *result.as_ref().unwrap_or(&Pause::For(RETRY_AFTER));
         let error = result.err().filter(|_| !volume.shutdown.stopping());
@@ -157,21 +156,8 @@ impl Cleaning {
     }
 }
 
-#[derive(Default)]
-struct Committing {
-    /// The store's version when the pool last came to rest.
-    rested: Option<u64>,
-}
-
-impl Committing {
-    fn step(&mut self, volume: &Volume) -> Result<Pause> {
-        volume.store.commit_policy.commit_if_due()?;
-        let version = volume.store.version();
-        let is_idle = volume.store.activity().since_last_change() >= IDLE;
-        if is_idle && self.rested != Some(version) && volume.pool().is_writable() {
-            volume.rest()?;
-            self.rested = Some(version);
-        }
-        Ok(Pause::For(TICK))
-    }
+fn commit(volume: &Volume, resting: &mut Resting) -> Result<Pause> {
+    volume.store.commit_policy.commit_if_due()?;
+    resting.step(volume)?;
+    Ok(Pause::For(TICK))
 }

@@ -9,6 +9,7 @@ pub mod duty;
 mod rebalance;
 mod reconcile;
 mod repair;
+mod rest;
 mod scheduler;
 mod scrub;
 mod status;

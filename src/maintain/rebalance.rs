@@ -115,7 +115,7 @@ impl Rebalancer {
             if plan.is_empty() {
                 continue;
             }
-            let relocate = || self.mover.relocate(segment, &plan, || ());
+            let relocate = || self.mover.relocate(segment, &plan);
             let moved = self.pace.charge(relocate, |moved| moved.as_ref().map_or(0, |moved| moved.bytes_read))?;
             // Deleting waits for every pin.
             drop(pin);

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::clean::{Cleaner, Recoder};
+use super::clean::{Cleaner, Defragmenter, Recoder};
 use super::rebalance::Rebalancer;
 use super::reconcile::{KeptShards, Reconciler};
 use super::repair::{DamageLister, Losses, Repairer, ShardMover, Surveyor, Verifier};
@@ -93,7 +93,7 @@ impl Scheduler {
     }
 
     /// What the status is made from. Reading it does not take the scheduler's lock.
-    pub fn status_sources(&self) -> Sources {
+    pub fn status_sources(&self, defragmenter: &Defragmenter) -> Sources {
         Sources {
             store: self.store.clone(),
             survey: self.surveyor.subscribe(),
@@ -106,6 +106,8 @@ impl Scheduler {
             losses: self.losses.clone(),
             progress: self.progress.clone(),
             kept: self.kept.clone(),
+            defrag: defragmenter.subscribe(),
+            defrag_progress: defragmenter.progress.clone(),
         }
     }
 

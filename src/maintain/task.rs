@@ -7,13 +7,12 @@ use super::scheduler::Urgency;
 use super::volume::Volume;
 use crate::code::Params;
 use crate::error::{Error, Result};
-use crate::meta::{CLEANER_SEGMENTS, Store};
+use crate::meta::{CLEANER_SEGMENTS, Ino, Store};
 use crate::pool::{Delays, DiskId, Occupancy, Pool, Role};
-use crate::segment::Geometry;
 use crate::step::Step;
 use crate::text::{show, size};
 
-/// Each is safe to ask twice, and carries on after a restart. Paths are absolute.
+/// Each is safe to ask twice, and all but `Defrag` carry on after a restart. Paths are absolute.
 #[derive(Clone, Debug)]
 pub enum Task {
     /// Rebuild what can be rebuilt, without waiting out the grace period.
@@ -30,6 +29,8 @@ pub enum Task {
         new: PathBuf,
     },
     Recode(Params),
+    /// Rewrite these files in order, and those below these directories.
+    Defrag(Vec<Ino>),
 }
 
 const NAP: Duration = Duration::from_millis(100);
@@ -75,6 +76,7 @@ impl Runner<'_> {
             Task::Remove(path) => self.remove(&path),
             Task::Replace { old, new } => self.replace(&old, &new),
             Task::Recode(code) => self.recode(code),
+            Task::Defrag(tops) => self.volume.defragmenter.run(&tops),
         }
     }
 
@@ -206,7 +208,7 @@ impl Runner<'_> {
         capacity.rooms.iter_mut().for_each(|(member, room)| *room += survey.stored_on(member.id()));
         let fits = capacity.usable(code.k(), code.n());
         let needed =
-            self.store.space().totals().live + CLEANER_SEGMENTS * Geometry::capacity(code, label.shard_size) as u64;
+            self.store.space().totals().live + CLEANER_SEGMENTS * self.store.segments().sizing.largest(code) as u64;
         // Too few disks is the pool's to explain.
         if fits >= needed || capacity.rooms.len() < code.n() {
             return Ok(());

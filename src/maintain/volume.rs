@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::clean::Cleaner;
+use super::clean::{Cleaner, Defragmenter};
 use super::reconcile::KeptShards;
 use super::scheduler::{Scheduler, Urgency};
 use super::status::Sources;
@@ -25,6 +25,7 @@ pub struct Volume {
     pub(super) reconfiguring: Mutex<()>,
     pub(super) scheduler: Mutex<Scheduler>,
     pub(super) cleaner: Arc<Cleaner>,
+    pub(super) defragmenter: Defragmenter,
     pub(super) published: Sources,
     pub(super) shutdown: Arc<Shutdown>,
     pub(super) threads: Threads,
@@ -51,11 +52,13 @@ impl Volume {
         if let Err(error) = scheduler.start_up() {
             log::warn!("cannot check the pool: {error}");
         }
+        let defragmenter = Defragmenter::new(fs.clone(), shutdown.clone());
         Ok(Arc::new(Self {
             fs,
             store,
             reconfiguring: Mutex::new(Rank::Reconfiguration, ()),
-            published: scheduler.status_sources(),
+            published: scheduler.status_sources(&defragmenter),
+            defragmenter,
             scheduler: Mutex::new(Rank::Scheduler, scheduler),
             cleaner,
             threads: Threads::new(shutdown.clone()),
@@ -130,6 +133,11 @@ impl Volume {
         }
         self.store.mirrors.trim();
         self.pool().reserves.release(self.stray_reserves.swap(false, Relaxed));
+        self.record_position()
+    }
+
+    /// Has the labels say how far the pool has got, and whether it is healthy.
+    pub(super) fn record_position(&self) -> Result<()> {
         self.store.committer.record_rest(|| self.status().health == Health::Healthy)
     }
 

@@ -1,7 +1,7 @@
 //! Tells whether programs are using the pool, and for how long they have not. Every policy that waits
 //! for an idle pool, or gives way to a busy one, asks here.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -17,6 +17,8 @@ pub struct Activity {
     /// The first reading that showed the present count. Requests themselves do not look at the clock.
     unchanged_since: Mutex<Reading>,
     last_change: Mutex<Instant>,
+    /// Whether a program has begun a transaction that no durable commit has taken. It changes under the table's lock.
+    changed_by_programs: AtomicBool,
 }
 
 /// The count of requests at one moment.
@@ -30,7 +32,12 @@ impl Activity {
     pub(super) fn new() -> Self {
         let now = Instant::now();
         let unchanged_since = Mutex::new(Reading { at: now, requests: 0 });
-        Self { requests: AtomicU64::new(0), unchanged_since, last_change: Mutex::new(now) }
+        Self {
+            requests: AtomicU64::new(0),
+            unchanged_since,
+            last_change: Mutex::new(now),
+            changed_by_programs: AtomicBool::new(false),
+        }
     }
 
     pub(super) fn note_request(&self) {
@@ -39,6 +46,15 @@ impl Activity {
 
     pub(super) fn note_change(&self, at: Instant) {
         *self.last_change.lock() = at;
+    }
+
+    pub(super) fn set_changed_by_programs(&self, changed: bool) {
+        self.changed_by_programs.store(changed, Relaxed);
+    }
+
+    /// Since the last commit.
+    pub(super) fn have_programs_changed_anything(&self) -> bool {
+        self.changed_by_programs.load(Relaxed)
     }
 
     pub fn reading(&self) -> Reading {

@@ -48,7 +48,8 @@ impl Admission {
 
     pub(super) fn begin(&self, need: Need) -> Result<Txn<'_>> {
         self.table.pool.check_writable()?;
-        if !matches!(need, Need::Moving(_)) {
+        let is_for_program = !matches!(need, Need::Moving(_));
+        if is_for_program {
             self.table.activity.note_request();
         }
         if !self.table.space.has_ample_room() {
@@ -57,7 +58,11 @@ impl Admission {
         if let Need::Data(len) | Need::Moving(len) = need {
             self.table.segments.sealer.make_room(len)?;
         }
-        self.throttled()
+        let txn = self.throttled()?;
+        if is_for_program {
+            self.table.activity.set_changed_by_programs(true);
+        }
+        Ok(txn)
     }
 
     pub(super) fn begin_background(&self) -> Result<Txn<'_>> {

@@ -26,6 +26,7 @@ pub use keys::Value;
 pub use keys::{Ino, Key, Tag};
 pub use mirror::{MirrorHealth, Shortfall};
 pub use records::extents::Extent;
+pub use records::plan::ReadPlan;
 pub use records::usage::Candidate;
 pub use recount::Recount;
 #[cfg(test)]

@@ -20,19 +20,22 @@ pub struct Mount {
     pub path: PathBuf,
     /// Whether overwriting a file needs free space.
     pub copies_on_write: bool,
+    /// Whether the kernel says that it lies on a rotating disk, and is likely to know.
+    pub rotates: bool,
 }
 
 impl Mount {
     pub fn of(dir: BorrowedFd<'_>) -> Option<Self> {
         let about = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", dir.as_raw_fd())).ok()?;
         let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
-        Self::find(&MountTable::read().ok()?, id)
+        let rotates = rustix::fs::fstat(dir).is_ok_and(|stat| rotates(whole_device(stat.st_dev)));
+        Some(Self { rotates, ..Self::find(&MountTable::read().ok()?, id)? })
     }
 
     fn find(table: &MountTable, id: u64) -> Option<Self> {
         let entry = table.with_id(id)?;
         let copies_on_write = COPY_ON_WRITE.contains(&entry.kind.as_str());
-        Some(Self { root: entry.root.clone(), path: entry.path.clone(), copies_on_write })
+        Some(Self { root: entry.root.clone(), path: entry.path.clone(), copies_on_write, rotates: false })
     }
 
     /// The path of `dir`, which lies in this mount, from the top of the filesystem.
@@ -77,6 +80,16 @@ pub fn whole_device(device: u64) -> u64 {
     parent.and_then(parse).unwrap_or(device)
 }
 
+/// The drivers of virtual disks say that they rotate, whatever lies behind them.
+fn rotates(device: u64) -> bool {
+    let Ok(node) = std::fs::canonicalize(format!("/sys/dev/block/{}:{}", major(device), minor(device))) else {
+        return false;
+    };
+    let name = node.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+    let is_virtual = ["vd", "xvd"].iter().any(|prefix| name.starts_with(prefix));
+    !is_virtual && std::fs::read(node.join("queue/rotational")).is_ok_and(|flag| flag.starts_with(b"1"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -88,8 +101,12 @@ mod tests {
                       2 1 0:40 / /tank rw - zfs tank rw\n\
                       3 1 0:41\n",
         );
-        let mount =
-            |root: &str, path: &str, copies_on_write| Mount { root: root.into(), path: path.into(), copies_on_write };
+        let mount = |root: &str, path: &str, copies_on_write| Mount {
+            root: root.into(),
+            path: path.into(),
+            copies_on_write,
+            rotates: false,
+        };
         assert_eq!(Mount::find(table, 21), Some(mount("/srv/my disk", "/d3", false)));
         assert_eq!(Mount::find(table, 2), Some(mount("/", "/tank", true)));
         assert_eq!(Mount::find(table, 3), None);

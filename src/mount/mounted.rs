@@ -13,8 +13,8 @@ use super::table::MountTable;
 use crate::error::{Error, Result};
 use crate::text::show;
 
-/// Lets the kernel send reads of the largest size, several at a time.
-const READ_AHEAD_KB: &str = "4096";
+/// What the kernel gives a FUSE mount by itself.
+const KERNEL_READAHEAD: u32 = 128 << 10;
 
 /// Dropping it leaves it mounted.
 #[derive(Clone)]
@@ -35,7 +35,7 @@ impl Mounted {
         let connection = mount(&path, options).map_err(cannot)?;
         let served = serve(connection).and_then(|session| Ok((session, device_at(&path)?)));
         let (session, device) = served.inspect_err(|_| _ = unmount(&path, true)).map_err(cannot)?;
-        raise_read_ahead(device, options.blkdev);
+        set_readahead(device, options);
         Ok((Self { path, device }, session))
     }
 
@@ -70,10 +70,14 @@ impl Mounted {
     }
 }
 
-fn raise_read_ahead((major, minor): (u32, u32), blkdev: bool) {
-    let suffix = if blkdev { "-fuseblk" } else { "" };
-    if let Err(error) = std::fs::write(format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"), READ_AHEAD_KB) {
-        log::debug!("the kernel's readahead stays at its default, as only root may raise it: {error}");
+/// The start of the session can only lower the kernel's default.
+fn set_readahead((major, minor): (u32, u32), options: &MountOptions) {
+    let suffix = if options.blkdev { "-fuseblk" } else { "" };
+    let kib = (options.readahead() >> 10).to_string();
+    if let Err(error) = std::fs::write(format!("/sys/class/bdi/{major}:{minor}{suffix}/read_ahead_kb"), kib) {
+        let is_too_high = options.readahead > Some(KERNEL_READAHEAD);
+        let level = if is_too_high { log::Level::Warn } else { log::Level::Debug };
+        log::log!(level, "the kernel reads ahead by 128 KiB at most, as only root may raise that: {error}");
     }
 }
 

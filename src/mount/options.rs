@@ -35,6 +35,10 @@ const WITHOUT_EFFECT: [&str; 16] = [
     "user_xattr",
 ];
 
+/// The kernel also reads this much around each page that is touched through mmap. With less, streams
+/// come in requests that are too short to be fast.
+const DEFAULT_READAHEAD: u32 = 256 << 10;
+
 const DEFAULT: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -45,6 +49,8 @@ pub struct MountOptions {
     pub allow_other: bool,
     /// Mounts as `fuseblk`, for which the kernel waits in `sync` and `umount`.
     pub blkdev: bool,
+    /// In bytes, if the default is not wanted.
+    pub readahead: Option<u32>,
     /// Generic flags such as `noexec`. Of two that disagree, the later counts.
     pub flags: Vec<String>,
 }
@@ -73,6 +79,10 @@ impl MountOptions {
         let mut flags = self.flags.iter().try_fold(DEFAULT, |flags, option| apply(flags, option))?;
         flags.set(MountFlags::RDONLY, self.read_only);
         Ok(flags | MountFlags::NOATIME)
+    }
+
+    pub fn readahead(&self) -> u32 {
+        self.readahead.unwrap_or(DEFAULT_READAHEAD)
     }
 
     pub(super) fn source(&self) -> &str {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::capacity::Capacity;
 use super::label::{DiskId, Feature, Label, MAX_EPOCH, MAX_LABEL, Position, Role, check_width, quorum};
 use super::member::Member;
 use super::members::Members;
@@ -184,6 +185,9 @@ impl LabelWriter {
             if step == 2 {
                 label.note_mounting(position, false);
             }
+            if step == LABELS_PER_MOUNT {
+                self.consider_long_shards(&mut label);
+            }
             if label.mirrors.iter().all(|id| holders.contains(id)) {
                 label.history.floor = position;
             }
@@ -194,6 +198,14 @@ impl LabelWriter {
         log::debug!("the pool takes writes, as {}", self.members.label().summary());
         self.members.allow_writes();
         Ok(())
+    }
+
+    /// Only hard disks gain from long shards. The labels before this one have shown how slow the disks are.
+    fn consider_long_shards(&self, label: &mut Label) {
+        let rooms = Capacity::of(&self.members.active(), 0).rooms;
+        if 2 * rooms.iter().filter(|(member, _)| member.seeks()).count() >= rooms.len() {
+            label.allow_long_shards(rooms.iter().map(|(_, room)| *room).min().unwrap_or(0));
+        }
     }
 
     /// Writes into the labels that every listed mirror holds `floor`, and whether the pool is healthy,

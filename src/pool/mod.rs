@@ -67,6 +67,7 @@ impl Pool {
             );
         }
         let rejoiner = Arc::new(Rejoiner::new(host.clone(), members.clone(), labels.clone(), warnings.clone()));
+        rejoiner.note_empty(&assembled.empty);
         Ok(Arc::new(Self {
             membership: Membership::new(
                 host.clone(),

@@ -3,6 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use crate::memory::Budget;
+
 /// Paths are absolute.
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -24,6 +26,12 @@ pub struct Options {
     pub check_at_open: Duration,
     /// A commit waits for metadata of up to this size to be copied, rather than go on with fewer mirrors.
     pub quick_copy: u64,
+    /// Shards of this size or more are first rebuilt without their helpers' checksums. In a shorter one, those
+    /// lie so near the symbols that they cost no seek.
+    pub quick_rebuild_from: usize,
+    pub memory: Budget,
+    /// Whether data is fetched ahead of programs that read in order.
+    pub prefetch: bool,
 }
 
 impl Options {
@@ -39,6 +47,9 @@ impl Options {
             wait_for_lock: Duration::ZERO,
             check_at_open: Duration::from_secs(2),
             quick_copy: 64 << 20,
+            quick_rebuild_from: 4 << 20,
+            memory: Budget::for_this_process(),
+            prefetch: true,
         }
     }
 }

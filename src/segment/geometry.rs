@@ -11,8 +11,8 @@ use crate::error::{Error, Result};
 use crate::pool::DiskId;
 use crate::wire;
 
-/// Bounds the memory that one stripe takes, however wide the code.
-const MAX_STRIPE: usize = 128 << 20;
+/// No release reads a stripe or a shard that is larger than this.
+const MAX_STRIPE: usize = 512 << 20;
 const MAX_SHARD: usize = 64 << 20;
 /// Symbols are whole blocks, unless that padding would waste much; then multiples of this.
 const SMALL_SYMBOL: usize = 64;
@@ -44,6 +44,12 @@ impl fmt::Display for SegmentId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ShardName {
+    pub segment: SegmentId,
+    pub node: usize,
 }
 
 /// A run of bytes in a segment.
@@ -79,8 +85,9 @@ fn granule(symbol: usize) -> usize {
 }
 
 impl Geometry {
-    pub fn capacity(code: Params, shard_size: u32) -> usize {
-        let symbol = (shard_size as usize).min(MAX_STRIPE / code.n()) / code.m();
+    /// The data that fits in a stripe whose shards have at most `shard_size` bytes.
+    pub fn capacity(code: Params, shard_size: usize) -> usize {
+        let symbol = shard_size.min(MAX_STRIPE / code.n()) / code.m();
         (symbol - symbol % granule(symbol)).max(SMALL_SYMBOL) * code.k() * code.m()
     }
 
@@ -160,6 +167,10 @@ pub struct Segment {
 }
 
 impl Segment {
+    pub fn shard_name(&self, node: usize) -> ShardName {
+        ShardName { segment: self.id, node }
+    }
+
     pub fn disks(&self) -> Vec<DiskId> {
         self.shards.iter().map(|shard| shard.disk).collect()
     }
@@ -181,7 +192,7 @@ impl Segment {
         let shard = geometry.symbol.saturating_mul(code.m());
         if geometry != Geometry::fit(code, geometry.len)
             || shard > MAX_SHARD
-            || shard.saturating_mul(code.n()) > 4 * MAX_STRIPE
+            || shard.saturating_mul(code.n()) > MAX_STRIPE
         {
             return Err(Error::malformed("segment geometry"));
         }

@@ -10,27 +10,32 @@ mod write;
 
 use std::sync::Arc;
 
-pub use geometry::{Geometry, Segment, SegmentId, Span};
+pub use geometry::{Geometry, Segment, SegmentId, ShardName, Span};
 pub use pins::Pin;
 use pins::Pins;
 use read::fetch::Fetcher;
-pub use read::reader::Reader;
+pub use read::reader::{Reader, SegmentRange};
 use read::rebuild::Rebuilder;
 pub use read::rebuild::{Rebuilt, ShardCheck};
 pub use shard::epochs::later_epochs;
 use shard::files::ShardFiles;
-pub use shard::names::{ShardDir, ShardName};
+pub use shard::files::Storing;
+pub use shard::format::Image;
+pub use shard::names::ShardDir;
 pub use suspects::SuspectShards;
 use suspects::Suspects;
 use write::buffer::WriteBuffer;
 pub use write::buffer::{Closed, Source, Tail};
 use write::seal::Sealer;
+use write::sizing::Sizing;
 
+use crate::disk::Buffer;
 use crate::pool::Pool;
 
 /// The data of an open pool. Each field owns one part of the work.
 pub struct Segments {
     pub buffer: Arc<WriteBuffer>,
+    pub sizing: Arc<Sizing>,
     pub sealer: Sealer,
     pub files: Arc<ShardFiles>,
     pub fetcher: Arc<Fetcher>,
@@ -43,7 +48,9 @@ pub struct Segments {
 
 impl Segments {
     pub fn new(pool: Arc<Pool>) -> Self {
-        let buffer = Arc::new(WriteBuffer::new(pool.clone()));
+        Buffer::set_budget(pool.options().memory.buffers());
+        let sizing = Arc::new(Sizing::new(pool.clone()));
+        let buffer = Arc::new(WriteBuffer::new(pool.clone(), sizing.clone()));
         let files = Arc::new(ShardFiles::new(pool.clone()));
         let suspects = Arc::new(Suspects::default());
         let fetcher = Arc::new(Fetcher::new(pool.clone(), suspects.clone()));
@@ -53,6 +60,7 @@ impl Segments {
             rebuilder: Rebuilder::new(fetcher.clone()),
             pins: Pins::default(),
             buffer,
+            sizing,
             files,
             fetcher,
             suspects,
@@ -60,9 +68,8 @@ impl Segments {
         }
     }
 
-    /// The data that a full segment of the pool's current code holds.
+    /// The most data that a segment of the pool's current code can hold.
     pub fn capacity(&self) -> usize {
-        let label = self.pool.label();
-        Geometry::capacity(label.code, label.shard_size)
+        self.sizing.largest(self.pool.label().code)
     }
 }

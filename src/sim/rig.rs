@@ -13,6 +13,7 @@ use crate::code::Params;
 use crate::error::Result;
 use crate::fs::{Fs, Ino, Kind, ROOT};
 use crate::maintain::Volume;
+use crate::memory::Budget;
 use crate::meta::ObstacleKind;
 use crate::pool::{self, Mode, Options, Pool, Role};
 use crate::status::{DiskStatus, Health};
@@ -30,9 +31,9 @@ pub fn disk(number: usize) -> PathBuf {
     format!("/d{number}").into()
 }
 
-/// Nothing waits for the clock.
+/// Nothing waits for the clock, and nothing depends on the real machine's memory.
 pub fn options(disks: Vec<PathBuf>) -> Options {
-    Options { grace: Duration::ZERO, settle: Duration::ZERO, ..Options::new(disks) }
+    Options { grace: Duration::ZERO, settle: Duration::ZERO, memory: Budget::new(1 << 30), ..Options::new(disks) }
 }
 
 /// A machine with empty disks of these sizes, from `/d0` on.

@@ -27,6 +27,9 @@ pub struct Status {
     /// Files on the disks that no record explains, if there are any.
     #[serde(default)]
     pub kept: Option<KeptFiles>,
+    /// The defragmenting in progress, or else the last one since the mount.
+    #[serde(default)]
+    pub defrag: Option<DefragTotals>,
     pub warnings: Vec<String>,
     /// The next thing to do, if there is one.
     pub advice: Option<String>,
@@ -118,6 +121,16 @@ pub enum ActivityKind {
     Recode,
     Rebalance,
     Scrub,
+    Defrag,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct DefragTotals {
+    pub files_checked: u64,
+    pub files_rewritten: u64,
+    pub bytes_rewritten: u64,
+    /// Scattered bytes that were left where they are, since moving them would unshare them.
+    pub bytes_shared: u64,
 }
 
 /// Totals since the mount.

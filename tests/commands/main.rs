@@ -6,6 +6,7 @@ mod common;
 mod boot;
 mod changes;
 mod daemon;
+mod defrag;
 mod end_to_end;
 mod extract;
 mod monitoring;

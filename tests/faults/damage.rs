@@ -122,14 +122,14 @@ fn reads_heal_what_they_find_and_a_scrub_finds_the_parity() {
 #[test]
 fn a_scrub_keeps_to_its_rate_shows_progress_and_resumes() {
     let mut rig = Rig::on_directories(6, &[]);
-    rig.store("data", 8);
+    rig.store("data", 16);
     rig.remount(&[]);
     let last = rig.shards(1).pop().unwrap();
     overwrite(&last, 4200, b"damage");
 
     let began = Instant::now();
-    let mut scrub = rig.start(&["scrub", "mnt", "--rate", "2M"]);
-    let status = rig.await_progress("scrub", 4 * MIB);
+    let mut scrub = rig.start(&["scrub", "mnt", "--rate", "6M"]);
+    let status = rig.await_progress("scrub", 12 * MIB);
     assert!(began.elapsed() > Duration::from_secs(1) && status["activity"]["seconds_left"].is_u64(), "{status:#}");
     rig.unmount();
     assert!(!scrub.wait().unwrap().success());
@@ -138,7 +138,8 @@ fn a_scrub_keeps_to_its_rate_shows_progress_and_resumes() {
     let done = rig.wait_for("the scrub ends", |status| status["scrub"]["finished_at"].is_u64());
     let total = count(&status["activity"]["bytes_total"]);
     assert_eq!((count(&done["scrub"]["bytes_checked"]), count(&done["scrub"]["healed"])), (total, 1));
-    assert!(rig.io("rchar") < total - 2 * MIB, "it started again");
+    // Mounting and healing read a few megabytes too.
+    assert!(rig.io("rchar") < total - 4 * MIB, "it started again");
 }
 
 #[test]

@@ -530,7 +530,7 @@ fn commands_find_a_blkdev_mount_and_its_loop_device_goes_with_it() {
         assert!(has_loop_device(&source));
         rig.sh("findmnt -t fuseblk.pbfs mnt; cat /sys/class/bdi/$(mountpoint -d mnt)-fuseblk/read_ahead_kb")
             .ok()
-            .says("4096");
+            .says("256");
         rig.assert_scrubs_clean();
         rig.pbfs(&["mount", "mnt", "--disks", "d1..d3"]).exits(1).says("already mounted");
         rig.pbfs(&["mount", "other", "--disks", "d1..d3"]).exits(1).says("it is mounted at");

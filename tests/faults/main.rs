@@ -21,6 +21,7 @@ mod membership;
 mod mirrors;
 mod mounts;
 mod pauses;
+mod reading;
 mod remote;
 mod repair;
 mod space;

@@ -53,7 +53,12 @@ fn change(args: &JobArgs, job: Job, done: String) -> Result {
 }
 
 /// `done` words what the job has achieved. The pool's state is printed even if the job failed.
-fn run(args: &JobArgs, job: Job, rates: Rates, done: impl FnOnce(&Status) -> Option<String>) -> Result<Status> {
+pub(super) fn run(
+    args: &JobArgs,
+    job: Job,
+    rates: Rates,
+    done: impl FnOnce(&Status) -> Option<String>,
+) -> Result<Status> {
     let daemon = Daemon::find(&absolute(&args.mountpoint)?)?;
     let before = ask(&daemon)?;
     let mut progress = Progress::new();

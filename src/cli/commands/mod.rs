@@ -1,6 +1,7 @@
 //! One file for each command, or group of commands.
 
 pub mod create;
+pub mod defrag;
 pub mod extract;
 pub mod job;
 pub mod mount;

@@ -10,6 +10,8 @@ use crate::cli::exit::{Exit, Failure, Result};
 use crate::cli::options::Listed;
 use crate::control::Rates;
 use crate::daemon::{self, Request};
+use crate::memory::Budget;
+use crate::mount::MountOptions;
 use crate::pool::{self, Mode, Options};
 
 pub fn run(args: MountArgs) -> Result {
@@ -44,12 +46,14 @@ pub fn request(mount_point: &Path, disks: &[OsString], listed: Listed) -> Result
         deadline: tuning.deadline.unwrap_or(defaults.deadline),
         grace: tuning.grace.unwrap_or(defaults.grace),
         wait_for_disks: tuning.wait.unwrap_or(defaults.wait_for_disks),
+        memory: tuning.memory.map_or(defaults.memory, Budget::new),
+        prefetch: tuning.readahead != Some(0),
         ..defaults
     };
     Ok(Request {
         mount_point: disks::absolute(mount_point)?,
         pool,
-        kernel,
+        kernel: MountOptions { readahead: tuning.readahead, ..kernel },
         rates: Rates { repair: tuning.repair_rate, scrub: tuning.scrub_rate },
         on_event: tuning.on_event,
         log_file: tuning.log_file.as_deref().map(disks::absolute).transpose()?,

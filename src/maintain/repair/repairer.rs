@@ -4,17 +4,15 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam::channel::{Receiver, Sender, bounded};
-
-use super::mover::{Moved, ShardMover};
+use super::mover::{ShardMover, Staged};
 use super::survey::{ShardAction, Survey};
 use super::verify::Verifier;
 use crate::clock::Instant;
 use crate::error::Result;
 use crate::lock::{Mutex, Rank};
-use crate::maintain::support::{Pace, Progress, Shutdown, WorkQueue};
+use crate::maintain::support::{Courtesy, Pace, Progress, Shutdown, WorkQueue};
 use crate::meta::{Reading, Store};
-use crate::segment::SegmentId;
+use crate::segment::{Segment, SegmentId};
 use crate::status::ActivityKind;
 use crate::step::Step;
 
@@ -22,33 +20,12 @@ use crate::step::Step;
 const LATELY: Duration = Duration::from_millis(500);
 /// How long one step keeps its threads going.
 const SLICE: Duration = Duration::from_secs(10);
-/// Segments are repaired side by side, so that reading, decoding and writing overlap and every disk
-/// has work: as many as fit in this much memory.
-const MEMORY: usize = 288 << 20;
-const MAX_READERS: usize = 8;
-
-/// Lets a limited number of threads in.
-struct Gate(Sender<()>, Receiver<()>);
-
-struct Turn<'a>(&'a Gate);
-
-impl Gate {
-    fn new(width: usize) -> Self {
-        let (entries, exits) = bounded(width);
-        Self(entries, exits)
-    }
-
-    fn enter(&self) -> Turn<'_> {
-        let _ = self.0.send(());
-        Turn(self)
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        let _ = self.0.1.recv();
-    }
-}
+/// Segments are repaired side by side, so that reading, decoding and writing overlap and every disk has
+/// work. Large ones wait for memory, so fewer of those are under way.
+const THREADS: usize = 8;
+/// A flush costs a hard disk four seeks, so one serves this much.
+const BYTES_PER_FLUSH: u64 = 256 << 20;
+const SEGMENTS_PER_FLUSH: usize = 32;
 
 pub struct Repairer {
     store: Arc<Store>,
@@ -63,18 +40,26 @@ pub struct Repairer {
 /// What the threads of one step share.
 struct RepairRound<'a> {
     survey: &'a Survey,
-    /// Limits how many segments are being read at once.
-    readers: Gate,
+    courtesy: Courtesy,
     began: Instant,
+    batch: parking_lot::Mutex<Batch>,
     /// The scheduler's state, which the thread that holds the scheduler's lock lends to the others.
     lent: Mutex<(&'a mut WorkQueue, &'a mut Verifier)>,
 }
 
-/// What repairing one segment came to.
-struct Repaired {
-    moved: Moved,
-    /// Whether every shard that had somewhere to go got there.
-    complete: bool,
+/// Repairs whose shards are written, and wait to be flushed together.
+#[derive(Default)]
+struct Batch {
+    staged: Vec<Staged>,
+    /// For each, how many shards had somewhere to go.
+    planned: Vec<usize>,
+    bytes: u64,
+}
+
+impl Batch {
+    fn is_full(&self) -> bool {
+        self.bytes >= BYTES_PER_FLUSH || self.staged.len() >= SEGMENTS_PER_FLUSH
+    }
 }
 
 impl Repairer {
@@ -88,41 +73,48 @@ impl Repairer {
         Self { store, mover, pace, progress, shutdown, readings: None }
     }
 
-    /// Repairs one queued segment while programs are busy or the rate is limited, and else many side by side.
+    /// Repairs many queued segments side by side. It does one if the rate is limited, or if programs are busy
+    /// and the shards are only being moved off a disk that still works.
     pub fn step(&mut self, queue: &mut WorkQueue, verifier: &mut Verifier, survey: &Survey) -> Result<Step> {
         let programs_are_busy = self.programs_were_busy_lately();
         if queue.repairs.is_empty() {
             return Ok(Step::Idle);
         }
         queue.request_survey();
-        let kind = if survey.repairable > 0 { ActivityKind::Repair } else { ActivityKind::Drain };
+        let (kind, courtesy) = match survey.repairable {
+            0 => (ActivityKind::Drain, Courtesy::GivesWay),
+            _ => (ActivityKind::Repair, Courtesy::TakesTurns),
+        };
         self.progress.show(kind, survey.to_write, 0);
         if self.pace.holds_back() {
             return Ok(Step::Worked);
         }
-        let one_at_a_time = self.pace.is_limited() || programs_are_busy;
-        let (readers, threads) = if one_at_a_time { (1, 1) } else { self.parallel_repairs(survey.least_redundancy) };
+        let one_at_a_time = self.pace.is_limited() || (programs_are_busy && courtesy == Courtesy::GivesWay);
         let round = RepairRound {
             survey,
-            readers: Gate::new(readers),
+            courtesy,
             began: Instant::now(),
+            batch: Default::default(),
             lent: Mutex::new(Rank::RepairRound, (queue, verifier)),
         };
         if one_at_a_time {
             self.repair_next(&round);
-            return Ok(Step::Worked);
+        } else {
+            self.repair_side_by_side(&round);
         }
-        // No program is busy, and a full cache on top of these repairs would be too much.
-        self.store.segments().reader.release_memory();
-        let more_threads = if self.store.pool().inline() { 0 } else { threads - 1 };
+        self.finish_batch(&round);
+        Ok(Step::Worked)
+    }
+
+    fn repair_side_by_side(&self, round: &RepairRound<'_>) {
+        let more_threads = if self.store.pool().inline() { 0 } else { THREADS - 1 };
         std::thread::scope(|scope| {
             for _ in 0..more_threads {
                 let thread = std::thread::Builder::new().name("pbfs-repair".into());
-                let _ = thread.spawn_scoped(scope, || self.repair_many(&round));
+                let _ = thread.spawn_scoped(scope, || self.repair_many(round));
             }
-            self.repair_many(&round);
+            self.repair_many(round);
         });
-        Ok(Step::Worked)
     }
 
     fn programs_were_busy_lately(&mut self) -> bool {
@@ -134,17 +126,6 @@ impl Repairer {
         activity.has_been_busy_since(*older)
     }
 
-    /// How many repairs may read at once, and how many there may be in all. One that only has a single
-    /// shard left to write takes little memory.
-    fn parallel_repairs(&self, least_redundancy: Option<i64>) -> (usize, usize) {
-        let (code, data) = (self.store.pool().label().code, self.store.segments().capacity() as f64);
-        let (k, r) = (code.k() as f64, code.r() as f64);
-        let single = least_redundancy >= Some(code.r() as i64 - 1);
-        let each = data * if single { code.repair_cost().mean_ratio + 1.0 / k } else { 1.0 + r / k };
-        let readers = ((MEMORY as f64 / each) as usize).clamp(2, MAX_READERS);
-        (readers, if single { 2 * readers } else { readers })
-    }
-
     /// Goes on until the queue is empty, or something calls for the scheduler to decide afresh.
     fn repair_many(&self, round: &RepairRound<'_>) {
         loop {
@@ -152,7 +133,9 @@ impl Repairer {
             if self.repair_next(round) == Step::Idle {
                 return;
             }
-            let should_give_way = self.store.activity().has_been_busy_since(before) || self.pace.is_limited();
+            let is_in_the_way =
+                round.courtesy == Courtesy::GivesWay && self.store.activity().has_been_busy_since(before);
+            let should_give_way = is_in_the_way || self.pace.is_limited();
             let time_is_up = round.began.elapsed() >= SLICE || self.shutdown.stopping();
             if should_give_way || time_is_up || !round.survey.has_members(&self.store.pool().roster()) {
                 return;
@@ -162,47 +145,76 @@ impl Repairer {
 
     fn repair_next(&self, round: &RepairRound<'_>) -> Step {
         let Some(id) = round.lent.lock().0.repairs.pop_front() else { return Step::Idle };
-        self.pace.charge(|| self.repair_or_give_up(id, round), |&bytes_read| bytes_read);
+        self.pace.charge_as(round.courtesy, || self.repair_or_give_up(id, round), |&bytes_read| bytes_read);
         Step::Worked
     }
 
     /// Returns the bytes that it has read.
     fn repair_or_give_up(&self, id: SegmentId, round: &RepairRound<'_>) -> u64 {
-        match self.repair(id, round) {
-            Ok(Repaired { moved, complete: true }) => moved.bytes_read,
-            Ok(Repaired { moved, complete: false }) => {
-                let (queue, verifier) = &mut *round.lent.lock();
-                if moved.error.is_none() {
-                    // This finds all of the damage that stood in the way.
-                    verifier.check(queue, id);
-                }
-                queue.give_up(id, moved.error);
-                moved.bytes_read
-            }
-            Err(error) => {
-                round.lent.lock().0.give_up(id, Some(error));
-                0
-            }
+        let bytes_read = self.stage(id, round).unwrap_or_else(|error| {
+            round.lent.lock().0.give_up(id, Some(error));
+            0
+        });
+        if round.batch.lock().is_full() {
+            self.finish_batch(round);
         }
+        bytes_read
     }
 
-    fn repair(&self, id: SegmentId, round: &RepairRound<'_>) -> Result<Repaired> {
-        let (turn, _pin) = (round.readers.enter(), self.store.segments().pins.pin());
-        let Some(segment) = self.store.view()?.live_segment(id)? else {
-            return Ok(Repaired { moved: Moved::default(), complete: true });
-        };
-        let actions = segment.shards.iter().map(|shard| ShardAction::of(&round.survey.roster, shard.disk));
-        let mut to_move: Vec<_> = actions.zip(0..).filter(|(action, _)| action.moves()).collect();
-        to_move.sort_unstable();
-        let (pool, size) = (self.store.pool(), segment.geometry.file_len());
+    /// Writes as many of the segment's shards as fit in memory together. The next survey finds the others.
+    fn stage(&self, id: SegmentId, round: &RepairRound<'_>) -> Result<u64> {
+        let segments = self.store.segments();
+        let Some(segment) = self.store.view()?.live_segment(id)? else { return Ok(0) };
+        let fitting = segments.rebuilder.shards_that_fit(&segment.geometry);
+        let count = shards_to_move(&segment, round.survey).len().min(fitting);
+        let _memory = segments.rebuilder.make_room_for(&segment.geometry, count);
+        // The wait may have been long, and no pin was held during it.
+        let _pin = segments.pins.pin();
+        let Some(segment) = self.store.view()?.live_segment(id)? else { return Ok(0) };
+
+        let (pool, size, to_move) =
+            (self.store.pool(), segment.geometry.file_len(), shards_to_move(&segment, round.survey));
         let mut capacity = pool.capacity(pool.label().margin());
         capacity.rooms.retain(|(_, room)| *room >= size);
-        let targets = capacity.choose(to_move.len(), size, &segment.disks());
-        log::debug!("repair: segment {id} needs {to_move:?}, and {} disks have room", targets.len());
+        let targets = capacity.choose(count, size, &segment.disks());
+        log::debug!("repair: segment {id} needs {to_move:?}, and {} disks were chosen", targets.len());
         let plan: BTreeMap<_, _> = to_move.iter().map(|(_, node)| *node).zip(targets).collect();
-        let moved = self.mover.relocate(&segment, &plan, || drop(turn))?;
-        log::debug!("repair: segment {id} got {} shards for {} bytes read", moved.nodes.len(), moved.bytes_read);
-        self.progress.add(moved.nodes.len() as u64 * size);
-        Ok(Repaired { complete: moved.nodes.len() == plan.len(), moved })
+        let staged = self.mover.stage(&segment, &plan)?;
+        let (bytes_written, bytes_read) = (staged.count() as u64 * size, staged.bytes_read);
+        log::debug!("repair: segment {id} got {} shards for {bytes_read} bytes read", staged.count());
+        self.progress.add(bytes_written);
+        let mut batch = round.batch.lock();
+        batch.staged.push(staged);
+        batch.planned.push(plan.len());
+        batch.bytes += bytes_written;
+        Ok(bytes_read)
     }
+
+    /// Makes the shards that have been written durable, and only then enters them in their rows.
+    fn finish_batch(&self, round: &RepairRound<'_>) {
+        let Batch { mut staged, planned, .. } = std::mem::take(&mut *round.batch.lock());
+        self.mover.flush(&mut staged);
+        for (staged, planned) in staged.into_iter().zip(planned) {
+            let id = staged.id;
+            let error = match self.mover.record(staged) {
+                Ok(moved) if moved.nodes.len() == planned => continue,
+                Ok(moved) => moved.error,
+                Err(error) => Some(error),
+            };
+            let (queue, verifier) = &mut *round.lent.lock();
+            if error.is_none() {
+                // This finds all of the damage that stood in the way.
+                verifier.check(queue, id);
+            }
+            queue.give_up(id, error);
+        }
+    }
+}
+
+/// The nodes whose shards need another disk, the most urgent first.
+fn shards_to_move(segment: &Segment, survey: &Survey) -> Vec<(ShardAction, usize)> {
+    let actions = segment.shards.iter().map(|shard| ShardAction::of(&survey.roster, shard.disk));
+    let mut to_move: Vec<_> = actions.zip(0..).filter(|(action, _)| action.moves()).collect();
+    to_move.sort_unstable();
+    to_move
 }

@@ -99,7 +99,7 @@ impl Survey {
         match kind {
             ActivityKind::Repair | ActivityKind::Drain => Some(self.to_write),
             ActivityKind::Recode => Some(self.to_rewrite),
-            ActivityKind::Rebalance | ActivityKind::Scrub => None,
+            ActivityKind::Rebalance | ActivityKind::Scrub | ActivityKind::Defrag => None,
         }
     }
 

@@ -1,7 +1,7 @@
 //! Verifies a segment's shards and heals them where they lie: for the scrub, and wherever a read
 //! has met damage.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::maintain::support::{Pace, Published, Shutdown, Subscription, WorkQueue};
 use crate::meta::Store;
 use crate::pool::DiskId;
-use crate::segment::{Rebuilt, Segment, SegmentId, ShardCheck, ShardName};
+use crate::segment::{Image, Rebuilt, Segment, SegmentId, ShardCheck, ShardName, Storing};
 use crate::status::ScrubTotals;
 use crate::step::Step;
 use crate::text::show;
@@ -23,7 +23,7 @@ const NAP: Duration = Duration::from_millis(50);
 /// What reading all shards of a segment has shown, by node.
 #[derive(Default)]
 struct Examined {
-    /// The right contents of the damaged shards, as far as they could be made.
+    /// The right contents of the damaged shards, as far as they could be made and are not written yet.
     mended: Rebuilt,
     damaged: BTreeSet<usize>,
     /// Those of the damaged of which nothing is of use.
@@ -111,12 +111,14 @@ impl Verifier {
             suspects.retain(id, |_| false);
             return Ok(());
         };
-        let Examined { mended, damaged, ruined, absent } = self.examine(&segment, totals)?;
+        let mut rewritten = Rewritten::default();
+        let Examined { mended, damaged, ruined, absent } = self.examine(&segment, totals, &mut rewritten)?;
         let is_sound = |node: &usize| !damaged.contains(node) && !absent.contains(node);
         self.flush_suspects(&segment, (0..segment.shards.len()).filter(is_sound))?;
 
         let lost = mended.lost_ranges();
-        let Rewritten { healed, mut failed, unreadable } = self.rewrite_shards(&segment, &mended)?;
+        self.rewrite_shards(&segment, &mended.images, &mut rewritten)?;
+        let Rewritten { healed, mut failed, unreadable } = rewritten;
         totals.healed = if lost.is_empty() { healed.len() as u64 } else { 0 };
 
         let mut txn = store.begin_background()?;
@@ -147,28 +149,50 @@ impl Verifier {
         txn.apply()
     }
 
-    fn examine(&self, segment: &Segment, totals: &mut ScrubTotals) -> Result<Examined> {
-        let segments = self.store.segments();
-        let (mut mended, mut ruined, mut absent) = (Rebuilt::default(), Vec::new(), Vec::new());
-        segments.rebuilder.examine(segment, &Vec::from_iter(0..segment.shards.len()), |node, verdict| {
+    /// A stripe that is too large for the memory is read a few shards at a time. Those that could be mended in
+    /// full are then `rewritten` at once, to make room.
+    fn examine(&self, segment: &Segment, totals: &mut ScrubTotals, rewritten: &mut Rewritten) -> Result<Examined> {
+        let (rebuilder, nodes) = (&self.store.segments().rebuilder, Vec::from_iter(0..segment.shards.len()));
+        let (mut examined, at_once) = (Examined::default(), rebuilder.shards_to_examine(&segment.geometry));
+        for some in nodes.chunks(at_once) {
+            self.examine_some(segment, some, totals, &mut examined)?;
+            if at_once < nodes.len() {
+                let whole = examined.mended.images.extract_if(.., |_, image| image.whole).collect();
+                self.rewrite_shards(segment, &whole, rewritten)?;
+            }
+        }
+        // What the damage here costs the shards that are not here shows only by decoding them.
+        if totals.damaged > 0 || examined.absent.len() > segment.geometry.code.r() {
+            for some in examined.absent.chunks(at_once) {
+                examined.mended.lost.extend(rebuilder.rebuild(segment, some)?.lost);
+            }
+        }
+        Ok(examined)
+    }
+
+    fn examine_some(
+        &self,
+        segment: &Segment,
+        nodes: &[usize],
+        totals: &mut ScrubTotals,
+        into: &mut Examined,
+    ) -> Result<()> {
+        let (segments, mut ruined) = (self.store.segments(), Vec::new());
+        segments.rebuilder.examine(segment, nodes, |node, verdict| {
             totals.bytes_checked += if matches!(verdict, ShardCheck::Absent) { 0 } else { segment.geometry.file_len() };
             match verdict {
                 ShardCheck::Sound(_) => {}
-                ShardCheck::Patched(patched) => mended.absorb(patched),
+                ShardCheck::Patched(patched) => into.mended.absorb(patched),
                 ShardCheck::Ruined => ruined.push(node),
-                ShardCheck::Absent => absent.push(node),
+                ShardCheck::Absent => into.absent.push(node),
             }
             Ok(())
         })?;
-        let damaged: BTreeSet<_> = mended.images.keys().chain(&ruined).copied().collect();
-        damaged.iter().for_each(|&node| segments.fetcher.suspect(segment, node));
-        totals.damaged = damaged.len() as u64;
-        self.mover.rebuild(segment, &ruined, &mut mended)?;
-        // What the damage here costs the shards that are not here shows only by decoding them.
-        if !absent.is_empty() && (totals.damaged > 0 || absent.len() > segment.geometry.code.r()) {
-            mended.lost.extend(segments.rebuilder.rebuild(segment, &absent)?.lost);
-        }
-        Ok(Examined { mended, damaged, ruined, absent })
+        into.damaged.extend(into.mended.images.keys().chain(&ruined));
+        into.damaged.iter().for_each(|&node| segments.fetcher.suspect(segment, node));
+        totals.damaged = into.damaged.len() as u64;
+        into.ruined.extend(&ruined);
+        self.mover.rebuild(segment, &ruined, &mut into.mended)
     }
 
     /// A suspect shard that reads whole may be one that a killed daemon had written and not yet flushed.
@@ -177,43 +201,38 @@ impl Verifier {
         for node in nodes.filter(|&node| suspects.contains(&segment.shards[node].disk)) {
             if let Some(member) = self.store.pool().member(segment.shards[node].disk) {
                 let name = ShardName { segment: segment.id, node };
-                segments.files.flush(&member, name).wait().map_err(|error| member.annotate(error))?;
+                segments.files.flush(&member, &[name]).wait().map_err(|error| member.annotate(error))?;
             }
         }
         Ok(())
     }
 
     /// Writes mended shards over the damaged ones.
-    fn rewrite_shards(&self, segment: &Segment, mended: &Rebuilt) -> Result<Rewritten> {
+    fn rewrite_shards(&self, segment: &Segment, images: &BTreeMap<usize, Image>, into: &mut Rewritten) -> Result<()> {
         let segments = self.store.segments();
         let start = |(&node, image): (&usize, _)| {
             let member = self.store.pool().member(segment.shards[node].disk)?;
-            Some((node, segments.files.write(&member, image, true), member))
+            Some((node, segments.files.write(&member, image, Storing::InPlaceOfOld), member))
         };
-        let Rewritten { mut healed, mut failed, mut unreadable } = Rewritten::default();
+        let Rewritten { healed, failed, unreadable } = into;
         for (node, write, member) in
-            mended.images.iter().filter(|(_, image)| image.supersedes).filter_map(start).collect::<Vec<_>>()
+            images.iter().filter(|(_, image)| image.supersedes).filter_map(start).collect::<Vec<_>>()
         {
             match write.wait() {
                 Err(error) => failed.push((node, member.annotate(error))),
-                Ok(()) if mended.images[&node].whole => {
-                    segments.rebuilder.examine(segment, &[node], |_, verdict| {
-                        if matches!(verdict, ShardCheck::Sound(_)) {
-                            healed.insert(node);
-                        } else {
-                            unreadable.insert(node);
-                            let path = show(member.drive().path());
-                            failed.push((
-                                node,
-                                Error::io(format!("{path}: a shard does not read back as it was written")),
-                            ));
-                        }
-                        Ok(())
-                    })?
-                }
+                Ok(()) if images[&node].whole => segments.rebuilder.examine(segment, &[node], |_, verdict| {
+                    if matches!(verdict, ShardCheck::Sound(_)) {
+                        healed.insert(node);
+                    } else {
+                        unreadable.insert(node);
+                        let path = show(member.drive().path());
+                        failed.push((node, Error::io(format!("{path}: a shard does not read back as it was written"))));
+                    }
+                    Ok(())
+                })?,
                 Ok(()) => {}
             }
         }
-        Ok(Rewritten { healed, failed, unreadable })
+        Ok(())
     }
 }

@@ -12,7 +12,7 @@ use crate::maintain::repair::{Losses, Survey};
 use crate::maintain::support::{Progress, Subscription};
 use crate::meta::{Store, Unsurveyed};
 use crate::pool::{Label, MemberStatus, Role};
-use crate::status::{CodeStatus, DiskState, DiskStatus, RepairTotals, ScrubTotals, SpaceStatus, Status};
+use crate::status::{CodeStatus, DefragTotals, DiskState, DiskStatus, RepairTotals, ScrubTotals, SpaceStatus, Status};
 use crate::text::show;
 
 /// A disk that has been at one request for this long shows as slow, until the deadline fails it.
@@ -30,6 +30,8 @@ pub struct Sources {
     pub losses: Arc<Losses>,
     pub progress: Arc<Progress>,
     pub kept: Arc<KeptShards>,
+    pub defrag: Subscription<Option<DefragTotals>>,
+    pub defrag_progress: Arc<Progress>,
 }
 
 /// The facts about the disks and the segments that have to fit together.
@@ -86,11 +88,12 @@ impl Sources {
                 dead: room.dead,
             },
             disks: shown.map(|disk| self.describe(&now, disk)).collect(),
-            activity: self.progress.activity(),
+            activity: self.progress.activity().or_else(|| self.defrag_progress.activity()),
             repair: self.rebuilt.get(),
             scrub: self.scrub.get(),
             damaged,
             kept: self.kept.summary(),
+            defrag: self.defrag.get(),
             warnings,
             advice,
         }

@@ -6,7 +6,7 @@ mod published;
 mod queue;
 mod shutdown;
 
-pub use pace::Pace;
+pub use pace::{Courtesy, Pace};
 pub use progress::Progress;
 pub use published::{Published, Subscription};
 pub use queue::WorkQueue;

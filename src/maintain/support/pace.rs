@@ -12,6 +12,15 @@ use crate::meta::Store;
 /// Sleeps are this long at most, so that a lifted limit takes effect.
 const NAP: Duration = Duration::from_millis(100);
 
+/// How background work behaves while programs are busy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Courtesy {
+    /// It rests for as long as it has run.
+    GivesWay,
+    /// It goes on, and each disk alternates between its requests and theirs. This is for work that protects data.
+    TakesTurns,
+}
+
 pub struct Pace {
     store: Arc<Store>,
     shutdown: Arc<Shutdown>,
@@ -69,9 +78,14 @@ impl Pace {
 
     /// Runs a step, and charges for its time and for the bytes that it has read.
     pub fn charge<T>(&self, step: impl FnOnce() -> T, bytes_read: impl FnOnce(&T) -> u64) -> T {
+        self.charge_as(Courtesy::GivesWay, step, bytes_read)
+    }
+
+    pub fn charge_as<T>(&self, courtesy: Courtesy, step: impl FnOnce() -> T, bytes_read: impl FnOnce(&T) -> u64) -> T {
         let before = self.store.activity().reading();
         let outcome = step();
-        self.budget.charge(before.at, bytes_read(&outcome), self.store.activity().has_been_busy_since(before));
+        let contended = courtesy == Courtesy::GivesWay && self.store.activity().has_been_busy_since(before);
+        self.budget.charge(before.at, bytes_read(&outcome), contended);
         outcome
     }
 }

@@ -130,6 +130,7 @@ impl Committer {
         let mut layers = txn.apply_and_hold()?;
         self.segments.buffer.forget_closings();
         self.table.space.note_commit_begun();
+        self.table.activity.set_changed_by_programs(false);
         Ok(Cut { dirty: std::mem::take(&mut layers.dirty), layers, version: self.table.version(), sealed_below, tail })
     }
 
@@ -170,6 +171,7 @@ impl Committer {
     fn retry_later(&self, layers: &mut Layers, keys: impl IntoIterator<Item = Key>) {
         layers.dirty.extend(keys);
         self.table.space.note_commit_failed(layers.backlog());
+        self.table.activity.set_changed_by_programs(true);
     }
 
     fn journal_commit(&self) -> Result<JournalCommit> {

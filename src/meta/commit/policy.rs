@@ -11,15 +11,14 @@ use crate::meta::mirror::Mirrors;
 use crate::meta::space::Backlog;
 use crate::meta::table::Table;
 
-/// Leaves time to have a change durable within five seconds.
+/// Leaves time to have a change durable within five seconds. A commit closes the open segment, so from half
+/// of this time on it is made as soon as that is all but full.
 const COMMIT_AFTER: Duration = Duration::from_secs(4);
 /// A pause in the changes after which they are committed, if that takes only a record in the journal.
 /// Most kernels do not pass `sync` on, so this is what follows it.
 const SHORT_PAUSE: Duration = Duration::from_millis(250);
 /// The same for changes whose commit may seal the open segment before it is full.
 const LONG_PAUSE: Duration = Duration::from_secs(1);
-/// The weight of changes in memory that calls for a checkpoint; writers wait at twice as much.
-const BACKLOG: usize = 8 << 20;
 /// With less free space than this, an early checkpoint is as likely to fail as a late one.
 const CHECKPOINT_ROOM: u64 = 512 << 10;
 /// So few changes are not worth asking whether they fit.
@@ -40,13 +39,26 @@ impl CommitPolicy {
     /// Commits if changes have paused, have waited long enough, or take too much memory.
     pub fn commit_if_due(&self) -> Result<()> {
         let gauges = self.table.space.gauges();
-        if gauges.backlog.bytes >= BACKLOG && !self.table.pool.read_only() {
+        if gauges.backlog.bytes >= self.most_backlog() && !self.table.pool.read_only() {
             self.committer.checkpoint()
-        } else if gauges.dirty_since.is_some_and(|since| since.elapsed() >= COMMIT_AFTER || self.has_paused()) {
+        } else if gauges.dirty_since.is_some_and(|since| self.is_commit_due(since.elapsed())) {
             self.committer.sync()
         } else {
             Ok(())
         }
+    }
+
+    /// The weight of changes in memory that calls for a checkpoint; writers wait at twice as much.
+    fn most_backlog(&self) -> usize {
+        self.table.pool.options().memory.backlog
+    }
+
+    fn is_commit_due(&self, oldest_change: Duration) -> bool {
+        let is_good_moment =
+            oldest_change >= COMMIT_AFTER / 2 && self.table.segments.buffer.is_open_segment_nearly_full();
+        // Nobody waits for the changes of background work, and each commit costs every mirror two seeks.
+        let may_be_awaited = self.table.activity.have_programs_changed_anything() && self.has_paused();
+        oldest_change >= COMMIT_AFTER || is_good_moment || may_be_awaited
     }
 
     fn has_paused(&self) -> bool {
@@ -62,7 +74,7 @@ impl CommitPolicy {
 
     /// Makes a writer wait while the changes in memory are beyond their bound.
     pub(in crate::meta) fn throttle(&self) -> Result<()> {
-        if self.table.space.gauges().backlog.bytes >= 2 * BACKLOG { self.commit_if_due() } else { Ok(()) }
+        if self.table.space.gauges().backlog.bytes >= 2 * self.most_backlog() { self.commit_if_due() } else { Ok(()) }
     }
 
     /// A checkpoint that the disks have no room for holds up every later commit, even the deletions

@@ -41,6 +41,7 @@ impl Play {
             mountings: Vec::new(),
             code: Params::new(Family::Rs, k, r, 1, 0).unwrap(),
             shard_size: 1 << 20,
+            shard_limit: None,
             members: ids.iter().map(entry).collect(),
             outgoing: Vec::new(),
             mirrors: ids[..=r].to_vec(),

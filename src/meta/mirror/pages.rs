@@ -14,7 +14,7 @@ use super::root::{self, GROUP, PageChecksums, Root};
 use crate::disk::{self, Access, BLOCK, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::lock;
-use crate::pool::{Member, Pool};
+use crate::pool::{DiskId, Member, Pool};
 
 /// After this long, the next mirror is asked as well.
 const PATIENCE: Duration = Duration::from_millis(100);
@@ -32,6 +32,8 @@ pub struct PageReader {
     findings: Arc<lock::Mutex<Findings>>,
     /// A disk to read from that the pool has not taken in.
     guest: Option<Member>,
+    /// The disks that have kept a reader waiting, the latest last. They may only have been busy.
+    late: Mutex<Vec<DiskId>>,
     /// The pages that have been read since [`record_reads`](Self::record_reads).
     pages_read: Mutex<Option<Vec<u64>>>,
 }
@@ -45,6 +47,7 @@ impl PageReader {
             tables: Mutex::new(LruCache::new(CACHED_TABLES)),
             findings,
             guest,
+            late: Mutex::default(),
             pages_read: Mutex::default(),
         }
     }
@@ -118,12 +121,20 @@ impl PageReader {
         Ok(table)
     }
 
-    /// The listed mirrors, slow ones last, and then every other disk, which may have been one.
+    /// The listed mirrors, slow and late ones last, and then every other disk, which may have been one.
     pub fn sources(&self) -> Vec<Member> {
         let (listed, mut sources) = (self.pool.label().mirrors.clone(), self.pool.members.present());
-        sources.sort_by_cached_key(|member| (!listed.contains(&member.id()), member.drive().slow()));
+        let late = self.late.lock().clone();
+        let lateness = |member: &Member| late.iter().position(|&id| id == member.id());
+        sources.sort_by_cached_key(|member| (!listed.contains(&member.id()), member.drive().slow(), lateness(member)));
         sources.extend(self.guest.clone());
         sources
+    }
+
+    fn note_late(&self, id: DiskId) {
+        let mut late = self.late.lock();
+        late.retain(|&other| other != id);
+        late.push(id);
     }
 
     pub fn find(&self, offset: u64, right: impl Fn(&[u8]) -> bool) -> Result<Bytes> {
@@ -148,7 +159,7 @@ impl PageReader {
                 let (member, read) = &asked[index];
                 match read.wait_for(if index == newest { PATIENCE } else { Duration::ZERO }) {
                     None => {
-                        member.drive().mark_slow();
+                        self.note_late(member.id());
                         continue;
                     }
                     Some(Ok(page)) if right(&page) => {

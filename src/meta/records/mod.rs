@@ -5,7 +5,7 @@ mod coverage;
 mod damage;
 pub mod extents;
 mod forward;
-mod plan;
+pub mod plan;
 pub mod references;
 mod renumber;
 pub mod segments;

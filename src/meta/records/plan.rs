@@ -1,6 +1,6 @@
 //! Reads a file's bytes: looked up under a view, fetched after it has been let go.
 
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,11 +9,13 @@ use crate::disk::Buffer;
 use crate::error::{Error, Result};
 use crate::meta::keys::Ino;
 use crate::meta::table::View;
-use crate::segment::{Pin, Segment, Segments, Source, Span};
+use crate::segment::{Pin, Segment, SegmentId, SegmentRange, Segments, Source, Span};
 
 /// Extents read at once. It bounds the memory that a range of tiny extents takes.
 const IN_FLIGHT: usize = 256;
-const MAX_PREFETCH_EXTENTS: usize = 4096;
+
+/// The rows that have been looked up so far, which neighbouring extents tend to share.
+type KnownSegments = BTreeMap<SegmentId, Arc<Segment>>;
 
 /// Where the bytes of a range are. They stay there for as long as the plan exists.
 pub struct ReadPlan<'a> {
@@ -41,48 +43,60 @@ impl<'a> View<'a> {
     fn plan_spans(&self, len: usize, spans: impl Iterator<Item = Result<(usize, Span)>>) -> Result<ReadPlan<'a>> {
         let segments = &self.table.segments;
         let mut plan = ReadPlan { segments, len, parts: Vec::new(), _pin: segments.pins.pin() };
-        let mut last = None;
+        let mut known = KnownSegments::new();
         for part in spans {
             let (at, span) = part?;
             if plan.parts.last().is_some_and(|(before, span, _)| at < before + span.len as usize) {
                 return Err(Error::malformed("extent: it overlaps another"));
             }
-            plan.parts.push((at, span, self.source(span, &mut last)?));
+            plan.parts.push((at, span, self.source(span, &mut known)?));
         }
         Ok(plan)
     }
 
-    /// `last` remembers a segment, which neighbouring extents tend to share.
-    fn source(&self, span: Span, last: &mut Option<Arc<Segment>>) -> Result<Source> {
-        if let Some(segment) = last.as_ref().filter(|segment| segment.id == span.segment) {
+    fn source(&self, span: Span, known: &mut KnownSegments) -> Result<Source> {
+        if let Some(segment) = known.get(&span.segment) {
             return Ok(Source::Sealed(segment.clone()));
         }
         if let Some(source) = self.table.segments.buffer.find(span)? {
             return Ok(source);
         }
         let segment = self.segment(span.segment)?.ok_or_else(|| Error::malformed("extent: its segment is unknown"))?;
-        Ok(Source::Sealed(last.insert(Arc::new(segment)).clone()))
+        Ok(Source::Sealed(known.entry(span.segment).or_insert(Arc::new(segment)).clone()))
     }
 
-    /// Starts fetching a range that is about to be read. Waits for no data.
-    pub fn prefetch(&self, ino: Ino, range: Range<u64>) -> Result<()> {
-        let (segments, mut ranges, mut last) = (&self.table.segments, Vec::new(), None);
-        for extent in self.extents(ino, range.clone())?.take(MAX_PREFETCH_EXTENTS) {
-            let Some(extent) = extent?.clip(&range) else { continue };
+    /// Where those of the spans lie that are not in memory any more, for a prefetch.
+    pub fn locate(&self, spans: impl IntoIterator<Item = Span>) -> Result<Vec<SegmentRange>> {
+        let (mut ranges, mut known) = (Vec::new(), KnownSegments::new());
+        for span in spans {
             // An empty slice finds the segment without copying what is still in memory.
-            if let Source::Sealed(segment) = self.source(extent.span.slice(0, 0), &mut last)? {
-                ranges.push((segment, extent.span.range()));
+            if let Source::Sealed(segment) = self.source(span.slice(0, 0), &mut known)? {
+                ranges.push((segment, span.range()));
             }
         }
-        segments.reader.prefetch(&ranges);
-        Ok(())
+        Ok(ranges)
     }
 }
 
+fn on_disks(parts: &[(usize, Span, Source)]) -> impl Iterator<Item = SegmentRange> {
+    parts.iter().filter_map(|(_, span, source)| match source {
+        Source::Sealed(segment) => Some((segment.clone(), span.range())),
+        Source::Memory(_) => None,
+    })
+}
+
 impl ReadPlan<'_> {
+    /// The first of its parts that has to come from the disks.
+    pub fn first_on_disks(&self) -> Option<SegmentRange> {
+        on_disks(&self.parts).next()
+    }
+
     pub fn read(self) -> Result<Bytes> {
         let mut whole = Whole { len: self.len, filled: 0, only: None, buffer: None };
         for parts in self.parts.chunks(IN_FLIGHT) {
+            if parts.len() > 1 {
+                self.segments.reader.fetch_together(&on_disks(parts).collect::<Vec<_>>());
+            }
             let (mut pieces, mut counts) = (Vec::new(), Vec::with_capacity(parts.len()));
             for (_, span, source) in parts {
                 let before = pieces.len();

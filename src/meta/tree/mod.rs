@@ -19,7 +19,6 @@ use crate::error::{Error, Result, contain_panic};
 use crate::lock::{Mutex, Rank};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("pbfs");
-const CACHE: usize = 48 << 20;
 /// Compacting stops everything, so it is done only for trees of up to this many records, and only
 /// if the file takes this many bytes for each, on top of a first megabyte.
 const COMPACT_RECORDS: u64 = 100_000;
@@ -118,7 +117,8 @@ impl Tree {
         let mut database = match slot.take().filter(|_| self.sound_snapshot().is_some()) {
             Some(database) => database,
             None => {
-                let open = || Database::builder().set_cache_size(CACHE).create_with_backend(self.file.reopen());
+                let cache = self.mirrors.pool.options().memory.tree;
+                let open = || Database::builder().set_cache_size(cache).create_with_backend(self.file.reopen());
                 // redb panics on some headers that make no sense.
                 contain_panic(open).ok_or_else(|| Error::malformed("metadata"))?.map_err(failed)?
             }

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::inspect::{InspectedPath, Inspection, PendingInspection, inspect_all};
+use super::inspect::{Contents, InspectedPath, Inspection, PendingInspection, inspect_all};
 use crate::clock::{self, Instant};
-use crate::disk::{Host, is_shortage};
+use crate::disk::{Host, Place, is_shortage};
 use crate::error::{Error, Result};
 use crate::pool::label::{DiskId, Label, PoolId, Role, quorum};
 use crate::pool::member::Member;
@@ -43,6 +43,8 @@ pub struct Assembled {
     pub own_labels: Vec<FoundLabel>,
     /// Directories that were given as disks and play no part.
     pub unused: Vec<PathBuf>,
+    /// Directories that were empty, and so may be the replacements of missing members.
+    pub empty: Vec<(PathBuf, Place)>,
 }
 
 /// Writes nothing.
@@ -56,7 +58,9 @@ pub fn assemble(host: &Arc<dyn Host>, options: &Options) -> Result<Assembled> {
         None => MemberState::absent(assembly.why_absent(&current, id)),
     };
     let members = found.members.iter().map(|entry| (entry.id, state_of(entry.id))).collect();
-    Ok(Assembled { members, own_labels: assembly.labels(), unused: assembly.unused(options), found, current })
+    let empty = inspections(&assembly.seen).filter(|found| matches!(found.contents, Contents::Empty));
+    let empty = empty.map(|found| (found.path().to_owned(), found.place.clone())).collect();
+    Ok(Assembled { members, empty, own_labels: assembly.labels(), unused: assembly.unused(options), found, current })
 }
 
 /// Tries again for as long as the options allow while disks are missing or locked.

@@ -9,13 +9,12 @@ use super::inspect::{Contents, InspectedPath, Inspection, inspect_all};
 use crate::code::Params;
 use crate::disk::Host;
 use crate::error::{Error, Result};
-use crate::pool::label::{DiskId, Entry, History, Label, PoolId, Role, SHARD_SIZES, check_width};
+use crate::pool::label::{DEFAULT_SHARD, DiskId, Entry, History, Label, PoolId, Role, SHARD_SIZES, check_width};
 use crate::pool::member::Member;
 use crate::pool::member::files::{home_name, wipe};
 use crate::pool::options::Options;
 use crate::text::{show, size};
 
-const DEFAULT_SHARD: u64 = 8 << 20;
 /// Small disks get shards of this fraction of their size, so that reserves stay small too.
 const SHARDS_PER_DISK: u64 = 128;
 const SMALLEST_DEFAULT_SHARD: u64 = 64 << 10;
@@ -105,7 +104,8 @@ pub fn create(host: &Arc<dyn Host>, options: &Options, code: Params, shard_size:
         epoch: 0,
         mountings: Vec::new(),
         code,
-        shard_size: shard_size.unwrap_or(fitting.clamp(SMALLEST_DEFAULT_SHARD, DEFAULT_SHARD) as u32),
+        shard_size: shard_size.unwrap_or(fitting.clamp(SMALLEST_DEFAULT_SHARD, DEFAULT_SHARD.into()) as u32),
+        shard_limit: shard_size,
         members,
         outgoing: Vec::new(),
         mirrors: Vec::new(),

@@ -32,6 +32,11 @@ const MOUNTINGS_KEPT: usize = 64;
 pub const MAX_EPOCH: u64 = u32::MAX as u64;
 pub const MAX_LABEL: usize = 4 << 20;
 pub const SHARD_SIZES: RangeInclusive<u32> = 4 << 10..=64 << 20;
+pub const DEFAULT_SHARD: u32 = 8 << 20;
+/// With shards this long, a hard disk gains time from the symbols that a repair skips.
+const LONG_SHARD: u32 = 32 << 20;
+/// The cleaner's reserve grows with the shards, so they may do so only where this many fit on every disk.
+const LONG_SHARDS_PER_DISK: u64 = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -92,7 +97,10 @@ pub struct Label {
     pub mountings: Vec<Mounting>,
     /// The code of new segments.
     pub code: Params,
+    /// The size of a shard that any pool can afford. The journal and the margin follow from it.
     pub shard_size: u32,
+    /// The size up to which shards may grow beyond that, once it has been settled.
+    pub shard_limit: Option<u32>,
     pub members: Vec<Entry>,
     /// While the voters change: the old ones, whose majority is needed as well.
     pub outgoing: Vec<DiskId>,
@@ -134,6 +142,17 @@ impl Label {
     /// The bytes that shards leave free on every disk, for the journal and the growth of the metadata.
     pub fn margin(&self) -> u64 {
         (4 << 20) + 4 * u64::from(self.shard_size)
+    }
+
+    pub fn longest_shard(&self) -> u32 {
+        self.shard_limit.unwrap_or(self.shard_size)
+    }
+
+    /// Lets a pool that was made with the default size have long shards, if each disk has `room` to spare.
+    pub fn allow_long_shards(&mut self, room: u64) {
+        if self.shard_size == DEFAULT_SHARD && room >= LONG_SHARDS_PER_DISK * u64::from(LONG_SHARD) {
+            self.shard_limit.get_or_insert(LONG_SHARD);
+        }
     }
 
     pub fn has_feature(&self, feature: Feature) -> bool {
@@ -204,6 +223,7 @@ impl Label {
         }
         self.members.iter().for_each(|entry| wire::put_blob(&mut out, entry.subtree.as_os_str().as_bytes()));
         self.history.put(&mut out);
+        out.put_u32(self.shard_limit.unwrap_or(0));
         wire::frame(MAGIC, 0, &out)
     }
 
@@ -248,6 +268,7 @@ impl Label {
                 .collect::<Result<_>>()?,
             code: wire::get_params(body)?,
             shard_size: body.try_get_u32()?,
+            shard_limit: None,
             members: (0..body.try_get_u16()?).map(|_| entry(body)).collect::<Result<_>>()?,
             outgoing: ids(body)?,
             mirrors: ids(body)?,
@@ -259,6 +280,7 @@ impl Label {
                 entry.subtree = path(body)?;
             }
             label.history = History::get(body)?;
+            label.shard_limit = body.try_get_u32().ok().filter(|&limit| limit != 0);
         } else {
             // Only a crash in the middle of a mount can leave a listed mirror without that mount's label.
             label.history.mirrors_epoch = label.last_mounting().map_or(0, |mounting| mounting.epoch);
@@ -273,6 +295,7 @@ impl Label {
             && !self.voters().is_empty()
             && self.mirrors.iter().all(|id| ids.contains(id))
             && SHARD_SIZES.contains(&self.shard_size)
+            && (self.shard_size..=*SHARD_SIZES.end()).contains(&self.longest_shard())
             && self.epoch < MAX_EPOCH
     }
 }

@@ -58,6 +58,7 @@ mod tests {
             mountings: Vec::new(),
             code: Params::new(Family::Rs, k, r, 1, 0).unwrap(),
             shard_size: 1 << 20,
+            shard_limit: None,
             members: voters.iter().map(entry).collect(),
             outgoing: outgoing.to_vec(),
             mirrors: Vec::new(),

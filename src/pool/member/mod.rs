@@ -7,6 +7,7 @@ pub(super) mod state;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
@@ -14,9 +15,13 @@ use self::ballast::Ballast;
 use self::files::{CONSENT, LABEL, RESERVE, home_name, label_names};
 use super::discover::inspect::Inspection;
 use super::label::{DiskId, Label, PoolId};
+use crate::clock::Instant;
 use crate::disk::{self, Disk, Drive, Lane, Pending, Place, Space};
 use crate::error::Error;
 use crate::text::show;
+
+/// No hard disk writes and flushes two files in less time.
+const TWO_SEEKS: Duration = Duration::from_millis(12);
 
 /// What a label may grow by, as it comes to list more mounts, without needing a new block.
 fn label_room(label: &Label) -> usize {
@@ -38,6 +43,9 @@ struct Inner {
     ballast: Ballast,
     /// Whether it was found with a [`CONSENT`] file, which holds for one use.
     consented: bool,
+    rotates: bool,
+    /// The least time that writing both copies of a label has taken.
+    quickest_label: Mutex<Option<Duration>>,
 }
 
 impl Member {
@@ -49,7 +57,8 @@ impl Member {
         let home = home_name(pool, id);
         let ballast = Ballast::new(&home, seen.mount.copies_on_write, drive.deadline());
         let (reserve, consented) = (AtomicU64::new(0), seen.consented);
-        Self(Arc::new(Inner { id, home, drive, place, space, reserve, ballast, consented }))
+        let (rotates, quickest_label) = (seen.mount.rotates, Mutex::default());
+        Self(Arc::new(Inner { id, home, drive, place, space, reserve, ballast, consented, rotates, quickest_label }))
     }
 
     pub fn id(&self) -> DiskId {
@@ -67,6 +76,11 @@ impl Member {
     /// The size and the free space of its filesystem, as last seen.
     pub fn space(&self) -> Space {
         *self.0.space.lock()
+    }
+
+    /// Whether it is a hard disk, or is as slow to flush as one.
+    pub(super) fn seeks(&self) -> bool {
+        self.0.rotates || *self.0.quickest_label.lock() >= Some(TWO_SEEKS)
     }
 
     pub(super) fn reserved(&self) -> u64 {
@@ -114,7 +128,7 @@ impl Member {
             if refills {
                 ballast.refill(disk);
             }
-            if lane == Lane::Bulk || result.is_err() || refills {
+            if lane != Lane::Commit || result.is_err() || refills {
                 member.measure(disk);
             }
             result
@@ -169,7 +183,14 @@ impl Member {
 
     pub(super) fn write_label(&self, label: &Label) -> Pending<()> {
         let (names, bytes, room) = (self.label_names(), label.encode(self.id()), label_room(label));
-        self.write(Lane::Commit, move |disk| disk::write_copies_with_room(disk, &names, &bytes, room))
+        let member = self.clone();
+        self.write(Lane::Commit, move |disk| {
+            let began = Instant::now();
+            disk::write_copies_with_room(disk, &names, &bytes, room)?;
+            let mut quickest = member.0.quickest_label.lock();
+            *quickest = Some(began.elapsed().min(quickest.unwrap_or(Duration::MAX)));
+            Ok(())
+        })
     }
 
     /// Makes the home directory if need be, and writes the label.

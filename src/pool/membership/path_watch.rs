@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::clock::Instant;
-use crate::disk::Host;
+use crate::disk::{Host, Place};
 use crate::pool::discover::inspect::{CloseOnDrop, Inspection, PendingInspection};
 
 #[derive(Default)]
@@ -28,6 +28,12 @@ struct Fingerprint {
 }
 
 impl PathWatch {
+    /// For a directory that has just been seen empty.
+    pub fn of_empty(place: &Place) -> Self {
+        let seen = Fingerprint { device: place.device, inode: place.inode, files: None };
+        Self { unchanged: Some((seen, Instant::now())), ..Self::default() }
+    }
+
     pub fn start_inspecting(&mut self, host: &Arc<dyn Host>, path: &Path, deadline: Duration) {
         self.inspecting.get_or_insert_with(|| {
             let inspecting = PendingInspection::start(host, path, deadline);

@@ -12,7 +12,7 @@ use super::path_watch::PathWatch;
 use super::replace::{self, Replacement};
 use super::roles;
 use crate::clock::Instant;
-use crate::disk::{Fault, Host};
+use crate::disk::{Fault, Host, Place};
 use crate::error::Result;
 use crate::lock::{Mutex, Rank};
 use crate::pool::discover::inspect::{CloseOnDrop, Inspection};
@@ -98,6 +98,11 @@ impl Rejoiner {
     ) -> Self {
         let enroller = Enroller { members: members.clone(), labels: labels.clone() };
         Self { host, members, labels, warnings, enroller, watches: Mutex::new(Rank::Rejoiner, BTreeMap::new()) }
+    }
+
+    /// Lets directories settle while the pool is still being opened.
+    pub(in crate::pool) fn note_empty(&self, directories: &[(PathBuf, Place)]) {
+        self.watches.lock().extend(directories.iter().map(|(path, place)| (path.clone(), PathWatch::of_empty(place))));
     }
 
     /// No round runs until the result is dropped.

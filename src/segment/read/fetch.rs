@@ -8,23 +8,24 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::hedge::{self, HedgeBudget, LEAST_SLOW, Verdict};
 use crate::code::{Cell, Schedule};
-use crate::disk::{Buffer, Pending};
+use crate::disk::{Buffer, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::pool::{Member, Pool};
 use crate::segment::geometry::Segment;
 use crate::segment::shard::format::{HeaderCache, Shard, is_damage};
 use crate::segment::suspects::Suspects;
 
-/// A read is given up on after this long, or this many times the usual, whichever is more.
-const LEAST_PATIENCE: Duration = Duration::from_millis(100);
-const TIMES_USUAL: u32 = 16;
+/// How often a waiter judges the disk.
+const LOOK_EVERY: Duration = Duration::from_millis(50);
 
-/// A read of part of a cell, under way.
+/// A read of part of a shard, under way. Dropping it cancels the read, unless the disk has begun it.
 pub(super) struct Fetch {
     node: usize,
     pub member: Member,
     pending: Pending<Bytes>,
+    _wanted: Arc<()>,
 }
 
 impl Fetch {
@@ -40,6 +41,21 @@ pub(super) enum Miss {
     Slow,
 }
 
+/// When a waiter gives up on a disk that has not failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum GiveUp {
+    Never,
+    IfSlow,
+    IfSlowOrStalled,
+}
+
+impl GiveUp {
+    /// For the reads that decode something while `avoided` of the shards are done without.
+    pub fn on_helper(segment: &Segment, avoided: usize) -> Self {
+        if avoided >= segment.geometry.code.r() { Self::Never } else { Self::IfSlow }
+    }
+}
+
 /// Runs a schedule into new buffers.
 pub(super) fn decode(schedule: &Schedule, inputs: &[Bytes], len: usize) -> Vec<Bytes> {
     let mut outputs: Vec<_> = schedule.outputs().iter().map(|_| Buffer::new(len)).collect();
@@ -53,11 +69,13 @@ pub struct Fetcher {
     pub(super) pool: Arc<Pool>,
     pub(super) headers: Arc<HeaderCache>,
     suspects: Arc<Suspects>,
+    hedges: HedgeBudget,
 }
 
 impl Fetcher {
     pub fn new(pool: Arc<Pool>, suspects: Arc<Suspects>) -> Self {
-        Self { pool, headers: Arc::default(), suspects }
+        let headers = Arc::new(HeaderCache::new(pool.options().memory.headers));
+        Self { pool, headers, suspects, hedges: HedgeBudget::new() }
     }
 
     /// The disk with this node's shard, if it can be read.
@@ -77,36 +95,49 @@ impl Fetcher {
         }
     }
 
-    /// `None` if the shard's disk is not here.
+    /// Starts reading `range` of a cell for a program that waits. `None` if the shard's disk is not here.
     pub(super) fn fetch(&self, segment: &Segment, cell: Cell, range: &Range<usize>) -> Option<Fetch> {
-        let member = self.holder(segment, cell.node)?;
-        let shard = Shard::new(self.pool.label().pool, segment, cell.node);
-        let pending = shard.fetch(&member, &self.headers, segment.geometry.in_body(cell, range));
-        Some(Fetch { node: cell.node, member, pending })
+        self.fetch_run(segment, cell.node, segment.geometry.in_body(cell, range), Lane::Read)
     }
 
-    /// Waits for a fetch; unless `patient`, only for as long as the other disks would take.
-    pub(super) fn collect(&self, segment: &Segment, fetch: &Fetch, patient: bool) -> Result<Bytes, Miss> {
-        self.await_fetch(segment, fetch, patient).ok_or(Miss::Slow)?.map_err(|_| Miss::Failed)
+    /// Starts reading `range` of a shard's body. `None` if its disk is not here.
+    pub(super) fn fetch_run(&self, segment: &Segment, node: usize, range: Range<usize>, lane: Lane) -> Option<Fetch> {
+        let member = self.holder(segment, node)?;
+        let (shard, wanted) = (Shard::new(self.pool.label().pool, segment, node), Arc::new(()));
+        let (file, drive) = (shard.name.file(&member), member.drive().clone());
+        let (headers, waiter) = (self.headers.clone(), Arc::downgrade(&wanted));
+        let pending = member.drive().submit(lane, move |disk| {
+            if waiter.strong_count() == 0 {
+                Ok(Bytes::new())
+            } else {
+                shard.read_verified(&drive, disk, &file, &headers, range)
+            }
+        });
+        self.hedges.note_read();
+        Some(Fetch { node, member, pending, _wanted: wanted })
     }
 
-    /// Like [`collect`](Self::collect), but gives the disk's error. `None` if the disk is too slow.
-    pub(super) fn await_fetch(&self, segment: &Segment, fetch: &Fetch, patient: bool) -> Option<io::Result<Bytes>> {
+    pub(super) fn collect(&self, segment: &Segment, fetch: &Fetch, give_up: GiveUp) -> Result<Bytes, Miss> {
+        self.await_fetch(segment, fetch, give_up).ok_or(Miss::Slow)?.map_err(|_| Miss::Failed)
+    }
+
+    /// Like [`collect`](Self::collect), but gives the disk's error. `None` if it has given up.
+    pub(super) fn await_fetch(&self, segment: &Segment, fetch: &Fetch, give_up: GiveUp) -> Option<io::Result<Bytes>> {
         let drive = fetch.member.drive();
-        let mut waited = Duration::ZERO;
         let result = loop {
-            let step = if drive.slow() && !patient { Duration::ZERO } else { LEAST_PATIENCE };
-            if let Some(result) = fetch.pending.wait_for(step) {
+            let is_too_slow = give_up != GiveUp::Never && drive.slow();
+            if let Some(result) = fetch.pending.wait_for(if is_too_slow { Duration::ZERO } else { LOOK_EVERY }) {
                 break result;
             }
-            waited += step;
-            if !patient && drive.slow() {
+            let is_stalled = !is_too_slow && self.judge(&fetch.member) == Verdict::Stalled;
+            let may_hedge = is_stalled && give_up == GiveUp::IfSlowOrStalled;
+            if is_too_slow || (may_hedge && self.hedges.try_spend(segment.geometry.code.k())) {
                 return None;
             }
-            if !patient && waited >= self.usual_latency() * TIMES_USUAL {
-                drive.mark_slow();
-            }
         };
+        if drive.service_time() > Some(LEAST_SLOW) {
+            self.judge(&fetch.member);
+        }
         if let Err(error) = &result {
             if is_damage(error) {
                 fetch.member.count_damage();
@@ -116,11 +147,27 @@ impl Fetcher {
         Some(result)
     }
 
-    fn usual_latency(&self) -> Duration {
-        let mut latencies: Vec<_> = self.pool.members.present().iter().map(|member| member.drive().latency()).collect();
-        latencies.retain(|latency| !latency.is_zero());
-        latencies.sort_unstable();
-        latencies.get(latencies.len().saturating_sub(1) / 2).copied().unwrap_or_default()
+    /// Marks the disk if it is slow.
+    fn judge(&self, member: &Member) -> Verdict {
+        let (drive, mut others) = (member.drive(), self.pool.members.present());
+        others.retain(|other| other.id() != member.id());
+        let times = others.iter().filter_map(|other| other.drive().service_time()).collect();
+        let (service_time, delay) = (drive.service_time(), drive.read_delay());
+        let verdict = hedge::judge(service_time, delay, times);
+        if verdict == Verdict::Slow && !drive.slow() {
+            log::debug!(
+                "disk {} is slow, so reads go round it: {service_time:?} for each read, {delay:?}",
+                member.id()
+            );
+            drive.mark_slow();
+        }
+        verdict
+    }
+
+    /// Whether this node's data is decoded rather than read.
+    pub(super) fn avoids(&self, segment: &Segment, node: usize) -> bool {
+        self.holder(segment, node)
+            .is_none_or(|member| member.drive().slow() && self.to_avoid(segment, &[]).contains(&node))
     }
 
     /// `lost`, the nodes that are absent, and as many slow ones as the code can do without.

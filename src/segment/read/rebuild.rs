@@ -7,9 +7,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::allowance::{Allowance, Loan};
 use super::fetch::Fetcher;
+use super::quick::rebuild_unchecked;
 use super::recover::Recovery;
-use super::scan::{Effort, Scan, Scanning};
+use super::scan::{Effort, PART, Scan, Scanning};
 use crate::code::{Cell, Code, Schedule};
 use crate::disk::{self, BLOCK, Buffer};
 use crate::error::{Error, Result};
@@ -75,11 +77,46 @@ fn cells_in(geometry: &Geometry, node: usize, block: usize) -> impl Iterator<Ite
 
 pub struct Rebuilder {
     fetcher: Arc<Fetcher>,
+    /// For what is read from the helpers, and for the shards that are made.
+    inputs: Allowance,
+    outputs: Allowance,
+}
+
+/// Shards that are being rebuilt, a slice of all their cells at a time.
+struct Work<'a> {
+    segment: &'a Segment,
+    nodes: &'a [usize],
+    /// The cells of `nodes`, in order.
+    wanted: Vec<Cell>,
+    /// The nodes that are not to be read.
+    lost: BTreeSet<usize>,
+    bodies: Vec<Buffer>,
+    /// Ranges of the cells that were made from a bad block.
+    spoilt: Vec<Range<usize>>,
+    recovery: Recovery<'a>,
+    bytes_read: u64,
 }
 
 impl Rebuilder {
     pub fn new(fetcher: Arc<Fetcher>) -> Self {
-        Self { fetcher }
+        let third = fetcher.pool.options().memory.repair / 3;
+        Self { fetcher, inputs: Allowance::new(2 * third), outputs: Allowance::new(third) }
+    }
+
+    /// How many shards of this size can be held in memory at once. It is one at least.
+    pub fn shards_that_fit(&self, geometry: &Geometry) -> usize {
+        (self.outputs.total() / geometry.body_len()).max(1)
+    }
+
+    /// How many shards of this size to [examine](Self::examine) at once.
+    pub fn shards_to_examine(&self, geometry: &Geometry) -> usize {
+        let stripe_fits = geometry.code.n() * geometry.body_len() <= self.fetcher.pool.options().memory.repair;
+        if stripe_fits { geometry.code.n() } else { self.shards_that_fit(geometry) }
+    }
+
+    /// Waits until there is memory to hold `count` shards, for those who make them side by side.
+    pub fn make_room_for(&self, geometry: &Geometry, count: usize) -> Loan<'_> {
+        self.outputs.borrow(count * geometry.body_len())
     }
 
     /// Reads runs of several shards at once. `None` stands for a shard to do without if at all possible.
@@ -130,7 +167,7 @@ impl Rebuilder {
     /// Mends the bad blocks that the scan of a whole shard has found.
     fn judge(&self, segment: &Segment, node: usize, mut scan: Scan) -> Result<ShardCheck> {
         let geometry = &segment.geometry;
-        let Some((_, mut body)) = scan.runs.pop() else { return Ok(ShardCheck::Ruined) };
+        let Some((_, mut body)) = scan.runs.0.pop() else { return Ok(ShardCheck::Ruined) };
         let (mut patched, mut recovery) = (Rebuilt::default(), Recovery::new(&self.fetcher, segment));
         recovery.learn(node, &scan);
         let bad_parts = scan.bad.iter().flat_map(|&block| cells_in(geometry, node, block));
@@ -188,44 +225,92 @@ impl Rebuilder {
 
     /// Rebuilds the shards of `nodes` from the others.
     pub fn rebuild(&self, segment: &Segment, nodes: &[usize]) -> Result<Rebuilt> {
+        let mut rebuilt = if let &[node] = nodes { self.try_quickly(segment, node) } else { Rebuilt::default() };
+        if rebuilt.images.is_empty() {
+            rebuilt.absorb(self.rebuild_carefully(segment, nodes)?);
+        }
+        Ok(rebuilt)
+    }
+
+    /// Gives no image unless all helpers are here, fit in memory, and are right.
+    fn try_quickly(&self, segment: &Segment, node: usize) -> Rebuilt {
+        let (geometry, absent) = (&segment.geometry, self.fetcher.absent(segment));
+        let plan = Code::new(geometry.code).repairer(node);
+        let runs = runs_of(geometry, &plan, &(0..geometry.symbol));
+        let bytes: usize = runs.values().flatten().map(Range::len).sum();
+        let is_worthwhile = geometry.body_len() >= self.fetcher.pool.options().quick_rebuild_from;
+        if !is_worthwhile || bytes > self.inputs.total() || runs.keys().any(|helper| absent.contains(helper)) {
+            return Rebuilt::default();
+        }
+        let _memory = self.inputs.borrow(bytes);
+        let image = rebuild_unchecked(&self.fetcher, segment, node, &plan, runs);
+        Rebuilt {
+            images: image.map(|image| (node, image)).into_iter().collect(),
+            lost: Vec::new(),
+            bytes_read: bytes as u64,
+        }
+    }
+
+    fn rebuild_carefully(&self, segment: &Segment, nodes: &[usize]) -> Result<Rebuilt> {
         let geometry = &segment.geometry;
-        let wanted: Vec<_> = nodes.iter().flat_map(|&node| geometry.cells_of(node)).collect();
-        let mut lost: BTreeSet<_> = self.fetcher.absent(segment).into_iter().chain(nodes.iter().copied()).collect();
-        let (mut rebuilt, mut recovery) = (Rebuilt::default(), Recovery::new(&self.fetcher, segment));
-        let (schedule, scans) = loop {
-            let Some(schedule) = choose_schedule(geometry, nodes, &wanted, &lost) else {
-                if lost.iter().any(|&node| self.fetcher.holder(segment, node).is_some()) {
-                    return self.rebuild_partially(segment, nodes, recovery, rebuilt);
-                }
-                rebuilt.lost = data_on(geometry, &lost);
-                return Ok(rebuilt);
+        let mut work = Work {
+            segment,
+            nodes,
+            wanted: nodes.iter().flat_map(|&node| geometry.cells_of(node)).collect(),
+            lost: self.fetcher.absent(segment).into_iter().chain(nodes.iter().copied()).collect(),
+            bodies: nodes.iter().map(|_| Buffer::new(geometry.body_len())).collect(),
+            spoilt: Vec::new(),
+            recovery: Recovery::new(&self.fetcher, segment),
+            bytes_read: 0,
+        };
+        let mut done = 0;
+        while done < geometry.symbol {
+            let Some(schedule) = choose_schedule(geometry, nodes, &work.wanted, &work.lost) else {
+                return self.rebuild_without_schedule(work);
             };
             log::debug!("segment {}: rebuilding shards {nodes:?} from {} symbols", segment.id, schedule.inputs().len());
-            let (scans, useless) = self.read_helpers(segment, &schedule, &mut recovery)?;
-            rebuilt.bytes_read += scans.values().map(|scan| scan.bytes_read).sum::<u64>();
+            // The codes work byte by byte, so a stripe that is too large for the memory is done in slices.
+            let widest = (self.inputs.total() / schedule.inputs().len() / BLOCK).max(1) * BLOCK;
+            let slice = done..geometry.symbol.min(done + widest);
+            let useless = self.rebuild_slice(&mut work, &schedule, &slice)?;
             if useless.is_empty() {
-                break (schedule, scans);
+                done = slice.end;
             }
-            lost.extend(useless);
-        };
+            work.lost.extend(useless);
+        }
+        self.mend_spoilt(work)
+    }
 
-        let whole = 0..geometry.symbol;
-        let mut bodies: Vec<_> = nodes.iter().map(|_| Buffer::new(geometry.body_len())).collect();
+    /// Makes `slice` of every wanted cell, unless it returns helpers that have turned out to be of no use.
+    fn rebuild_slice(&self, work: &mut Work<'_>, schedule: &Schedule, slice: &Range<usize>) -> Result<Vec<usize>> {
+        let geometry = &work.segment.geometry;
+        let _memory = self.inputs.borrow(schedule.inputs().len() * slice.len());
+        let (scans, useless) =
+            self.read_helpers(work.segment, runs_of(geometry, schedule, slice), &mut work.recovery)?;
+        work.bytes_read += scans.values().map(|scan| scan.bytes_read).sum::<u64>();
+        if !useless.is_empty() {
+            return Ok(useless);
+        }
         let inputs: Vec<_> =
-            schedule.inputs().iter().map(|&cell| scans[&cell.node].slice(geometry.in_body(cell, &whole))).collect();
-        let outputs = bodies.iter_mut().flat_map(|body| body.chunks_mut(geometry.symbol).take(geometry.code.m()));
-        schedule.run(&inputs, &mut outputs.collect::<Vec<_>>());
+            schedule.inputs().iter().map(|&cell| scans[&cell.node].runs.slice(geometry.in_body(cell, slice))).collect();
+        let cells = work.bodies.iter_mut().flat_map(|body| body.chunks_mut(geometry.symbol).take(geometry.code.m()));
+        schedule.run(&inputs, &mut cells.map(|cell| &mut cell[slice.clone()]).collect::<Vec<_>>());
 
-        // The codes work byte by byte, so a bad block spoils just that range of each output.
-        let bad = scans
-            .iter()
-            .flat_map(|(&node, scan)| scan.bad.iter().flat_map(move |&block| cells_in(geometry, node, block)));
-        let mut spoilt: Vec<_> =
-            bad.filter(|(cell, _)| schedule.inputs().contains(cell)).map(|(_, range)| range).collect();
-        drop(scans);
+        // A bad block spoils just that range of each output.
+        for (&node, scan) in &scans {
+            let bad = scan.bad.iter().flat_map(|&block| cells_in(geometry, node, block));
+            work.spoilt.extend(bad.filter(|(cell, _)| schedule.inputs().contains(cell)).map(|(_, range)| range));
+        }
+        Ok(Vec::new())
+    }
+
+    /// Decodes the spoilt ranges again from other helpers, and completes the shards.
+    fn mend_spoilt(&self, work: Work<'_>) -> Result<Rebuilt> {
+        let Work { segment, nodes, wanted, mut bodies, mut spoilt, mut recovery, bytes_read, .. } = work;
+        let (geometry, mut rebuilt) = (&segment.geometry, Rebuilt { bytes_read, ..Rebuilt::default() });
         spoilt.sort_unstable_by_key(|range| range.start);
         let mut unmended = vec![Vec::new(); nodes.len()];
-        for range in merge(spoilt) {
+        for range in merge(spoilt).into_iter().flat_map(|run| cut(run, PART)) {
             rebuilt.bytes_read += (range.len() * geometry.code.k() * geometry.code.m()) as u64;
             let decoded = recovery.decode(&wanted, &range);
             for (index, &cell) in wanted.iter().enumerate() {
@@ -242,15 +327,26 @@ impl Rebuilder {
         Ok(rebuilt)
     }
 
-    /// Reads what the schedule needs. Also returns the helpers that have turned out to be of no use.
+    /// More shards are lost than the code has parity for. Parts of those whose disks are here may still be read.
+    fn rebuild_without_schedule(&self, work: Work<'_>) -> Result<Rebuilt> {
+        let Work { segment, nodes, lost, bodies, recovery, bytes_read, .. } = work;
+        drop(bodies);
+        let rebuilt = Rebuilt { bytes_read, ..Rebuilt::default() };
+        if lost.iter().any(|&node| self.fetcher.holder(segment, node).is_some()) {
+            return self.rebuild_partially(segment, nodes, recovery, rebuilt);
+        }
+        Ok(Rebuilt { lost: data_on(&segment.geometry, &lost), ..rebuilt })
+    }
+
+    /// Also returns the helpers that have turned out to be of no use.
     fn read_helpers(
         &self,
         segment: &Segment,
-        schedule: &Schedule,
+        runs: BTreeMap<usize, Vec<Range<usize>>>,
         recovery: &mut Recovery<'_>,
     ) -> Result<(BTreeMap<usize, Scan>, Vec<usize>)> {
         let (mut scans, mut useless) = (BTreeMap::new(), Vec::new());
-        for (node, scan) in self.scan(segment, runs_of(&segment.geometry, schedule)) {
+        for (node, scan) in self.scan(segment, runs) {
             let scan = scan?;
             if !scan.as_ref().is_some_and(Scan::is_flawless) {
                 self.fetcher.suspect(segment, node);
@@ -316,9 +412,9 @@ fn data_on(geometry: &Geometry, nodes: &BTreeSet<usize>) -> Vec<Range<usize>> {
     cells.map(|cell| geometry.in_data(cell, &(0..geometry.symbol))).collect()
 }
 
-/// What each helper has to read, in as few runs as possible.
-fn runs_of(geometry: &Geometry, schedule: &Schedule) -> BTreeMap<usize, Vec<Range<usize>>> {
-    let blocks = |&cell: &Cell| whole_blocks(&geometry.in_body(cell, &(0..geometry.symbol)));
+/// What each helper has to read for a slice of the cells, in as few runs as possible.
+fn runs_of(geometry: &Geometry, schedule: &Schedule, slice: &Range<usize>) -> BTreeMap<usize, Vec<Range<usize>>> {
+    let blocks = |&cell: &Cell| whole_blocks(&geometry.in_body(cell, slice));
     schedule
         .inputs()
         .chunk_by(|a, b| a.node == b.node)

@@ -9,13 +9,16 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::fetch::{self, Fetch, Fetcher, Miss};
+use super::fetch::{self, Fetch, Fetcher, GiveUp, Miss};
 use super::scan::{Effort, Failures, PART, Scan, Scanning, too_many_failures};
 use crate::code::{Cell, Code};
 use crate::disk::{self, BLOCK, Stopwatch};
 use crate::error::{Error, Result};
 use crate::segment::geometry::{Geometry, Segment, cut};
 use crate::segment::shard::format::{Shard, is_damage, whole_blocks};
+
+/// Each decoding may take this fraction of the memory for reading.
+const DECODERS: usize = 16;
 
 /// What has been learnt about one shard.
 #[derive(Default)]
@@ -126,11 +129,34 @@ impl<'a> Recovery<'a> {
             return None;
         }
         let fetch = self.fetcher.fetch(self.segment, cell, range)?;
-        self.collect(cell, range, &fetch, true).ok()
+        self.collect(cell, range, &fetch, GiveUp::Never).ok()
     }
 
     /// Decodes `range` of the `wanted` cells without reading their nodes. `None` if too few others answer.
     pub fn decode(&mut self, wanted: &[Cell], range: &Range<usize>) -> Option<Vec<Bytes>> {
+        let width = self.widest_slice(wanted)?;
+        if range.len() <= width {
+            return self.decode_slice(wanted, range);
+        }
+        let mut cells = vec![Vec::with_capacity(range.len()); wanted.len()];
+        for slice in cut(range.clone(), width) {
+            for (cell, part) in cells.iter_mut().zip(self.decode_slice(wanted, &slice)?) {
+                cell.extend_from_slice(&part);
+            }
+        }
+        Some(cells.into_iter().map(Bytes::from).collect())
+    }
+
+    /// After several losses a cell can depend on the whole stripe, and many readers may be decoding at once.
+    fn widest_slice(&self, wanted: &[Cell]) -> Option<usize> {
+        let lost: Vec<_> = wanted.iter().map(|cell| cell.node).collect();
+        let avoid = self.fetcher.to_avoid(self.segment, &lost);
+        let inputs = Code::new(self.segment.geometry.code).decoder(wanted, &avoid).ok()?.inputs().len();
+        let memory = self.fetcher.pool.options().memory.reading / DECODERS;
+        Some((memory / inputs.max(1) / BLOCK).max(1) * BLOCK)
+    }
+
+    fn decode_slice(&mut self, wanted: &[Cell], range: &Range<usize>) -> Option<Vec<Bytes>> {
         let (fetcher, segment, code) = (self.fetcher, self.segment, Code::new(self.segment.geometry.code));
         let mut lost: Vec<_> = wanted.iter().map(|cell| cell.node).collect();
         let mut rounds = 0..;
@@ -141,11 +167,12 @@ impl<'a> Recovery<'a> {
                 lost.push(cell.node);
                 continue;
             }
-            let patient = avoid.len() >= code.params().r() || rounds.next() > Some(code.params().r());
+            let has_tried_enough = rounds.next() > Some(code.params().r());
+            let give_up = if has_tried_enough { GiveUp::Never } else { GiveUp::on_helper(segment, avoid.len()) };
             let fetches: Vec<_> = schedule.inputs().iter().map(|&cell| fetcher.fetch(segment, cell, range)).collect();
             let mut inputs = Vec::with_capacity(fetches.len());
             for (&cell, fetch) in schedule.inputs().iter().zip(&fetches) {
-                match fetch.as_ref().map_or(Err(Miss::Failed), |fetch| self.collect(cell, range, fetch, patient)) {
+                match fetch.as_ref().map_or(Err(Miss::Failed), |fetch| self.collect(cell, range, fetch, give_up)) {
                     Ok(bytes) => inputs.push(bytes),
                     Err(miss) => {
                         lost.extend((miss == Miss::Failed).then_some(cell.node));
@@ -168,9 +195,9 @@ impl<'a> Recovery<'a> {
         flaws.is_some_and(|flaws| flaws.written_off || flaws.blocks.range(self.blocks(cell, range)).next().is_some())
     }
 
-    fn collect(&mut self, cell: Cell, range: &Range<usize>, fetch: &Fetch, patient: bool) -> Result<Bytes, Miss> {
+    fn collect(&mut self, cell: Cell, range: &Range<usize>, fetch: &Fetch, give_up: GiveUp) -> Result<Bytes, Miss> {
         let began = Stopwatch::start();
-        let error = match self.fetcher.await_fetch(self.segment, fetch, patient).ok_or(Miss::Slow)? {
+        let error = match self.fetcher.await_fetch(self.segment, fetch, give_up).ok_or(Miss::Slow)? {
             Ok(bytes) => return Ok(bytes),
             Err(error) => error,
         };

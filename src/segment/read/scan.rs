@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending, Stopwatch};
+use crate::disk::{self, BLOCK, Buffer, Disk, Lane, PIECE, Pending, Stopwatch};
 use crate::pool::Member;
 use crate::segment::geometry::cut;
 use crate::segment::shard::format::{HeaderCache, Shard};
@@ -57,10 +57,20 @@ pub(super) fn too_many_failures() -> io::Error {
     io::Error::new(ErrorKind::TimedOut, advice)
 }
 
+/// Runs of a shard's body, each with its offset there.
+pub(super) struct Runs(pub Vec<(usize, Buffer)>);
+
+impl Runs {
+    /// `range` must lie within one run.
+    pub fn slice(&self, range: Range<usize>) -> &[u8] {
+        let (start, run) = &self.0[self.0.partition_point(|(start, _)| *start <= range.start) - 1];
+        &run[range.start - start..range.end - start]
+    }
+}
+
 /// Runs of a shard's body as the disk returned them.
 pub(super) struct Scan {
-    /// Each with its offset in the body.
-    pub runs: Vec<(usize, Buffer)>,
+    pub runs: Runs,
     /// The blocks in the runs that are wrong or unreadable, or whose checksums are lost.
     pub bad: Vec<usize>,
     /// Whether the header and the length of the file are right.
@@ -75,12 +85,6 @@ pub(super) struct Scan {
 impl Scan {
     pub fn is_flawless(&self) -> bool {
         self.bad.is_empty() && self.header_and_length_ok
-    }
-
-    /// `range` must lie within one run.
-    pub fn slice(&self, range: Range<usize>) -> &[u8] {
-        let (start, run) = &self.runs[self.runs.partition_point(|(start, _)| *start <= range.start) - 1];
-        &run[range.start - start..range.end - start]
     }
 }
 
@@ -188,7 +192,8 @@ impl Scanner {
             runs = std::iter::once(0..self.shard.geometry.body_len()).collect();
         }
         for run in runs {
-            self.to_read.push_back(self.header.len() + run.start..self.header.len() + run.end);
+            let in_file = |piece: Range<usize>| self.header.len() + piece.start..self.header.len() + piece.end;
+            self.to_read.extend(cut(run.clone(), PIECE).map(in_file));
             self.runs.push((run.start, Buffer::new(run.len())));
         }
     }
@@ -203,9 +208,9 @@ impl Scanner {
 
     /// The parts of a range that the disk cannot read are put in line.
     fn read(&mut self, disk: &dyn Disk, range: Range<usize>) -> io::Result<Attempt> {
-        let (file, began) = (self.file.clone(), Stopwatch::start());
+        let (file, drive, began) = (self.file.clone(), self.member.drive().clone(), Stopwatch::start());
         let into = self.place_of(&range);
-        match disk.read(&file, range.start as u64, into, Access::Direct) {
+        match disk::read_piece(&drive, disk, &file, range.start as u64, into) {
             Ok(read) => {
                 // What a short file lacks reads as zeros, which then fail their checksums.
                 into[read..].fill(0);
@@ -249,6 +254,6 @@ impl Scanner {
         bad.extend(runs.iter().flat_map(|(start, run)| shard.bad_blocks(checksums, *start, run)));
         let useless = all_unreadable || (bad.len() == blocks().count() && !header_unreadable);
         let (bad, unreadable) = (bad.into_iter().collect(), !unreadable.is_empty());
-        Ok(Scan { runs, bad, header_and_length_ok, unreadable, useless, bytes_read: self.bytes_read })
+        Ok(Scan { runs: Runs(runs), bad, header_and_length_ok, unreadable, useless, bytes_read: self.bytes_read })
     }
 }

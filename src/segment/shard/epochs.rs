@@ -6,10 +6,11 @@ use std::io;
 use bytes::Buf;
 
 use super::format::MAGIC;
-use super::names::{ShardDir, ShardName};
+use super::names::ShardDir;
 use crate::disk::{self, Disk, Lane, unless_damaged};
 use crate::error::Result;
 use crate::pool::{DiskId, Label, Member, PoolId};
+use crate::segment::geometry::ShardName;
 use crate::segment::geometry::{SegmentId, TABLE_OFFSET};
 use crate::wire;
 

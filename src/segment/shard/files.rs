@@ -1,16 +1,18 @@
 //! Writes, lists and deletes shard files.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::format::Image;
-use super::names::{ShardDir, ShardName};
-use crate::disk::{self, Access, Disk, Lane, Pending};
+use super::names::ShardDir;
+use crate::disk::{self, Disk, Lane, Pending};
 use crate::error::Result;
 use crate::pool::{DiskId, Member, Pool};
 use crate::segment::geometry::SegmentId;
+use crate::segment::geometry::ShardName;
 use crate::weighted_lru::WeightedLru;
 
 const TEMPORARY: &str = ".new";
@@ -44,6 +46,15 @@ impl DurableDirs {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Storing {
+    Durably,
+    /// Durably, and the file that is there stays until the new one is whole.
+    InPlaceOfOld,
+    /// [`ShardFiles::flush`] has to follow.
+    Unflushed,
+}
+
 pub struct ShardFiles {
     pool: Arc<Pool>,
     durable_dirs: Arc<DurableDirs>,
@@ -54,11 +65,13 @@ impl ShardFiles {
         Self { pool, durable_dirs: Arc::default() }
     }
 
-    /// Stores a shard durably. With `replace`, the file that is there stays until the new one is whole.
-    pub fn write(&self, member: &Member, image: &Image, replace: bool) -> Pending<()> {
+    pub fn write(&self, member: &Member, image: &Image, how: Storing) -> Pending<()> {
+        let replace = how == Storing::InPlaceOfOld;
         let (file, parts, durable) = (image.name.file(member), image.parts.clone(), self.durable_dirs.clone());
         let key = (member.id(), ShardDir::of(image.name.segment));
-        member.write(Lane::Bulk, move |disk| {
+        let is_long = parts.iter().map(|part| part.len()).sum::<usize>() > disk::PIECE;
+        let drive = member.drive().clone();
+        member.write(if is_long { Lane::LongWrite } else { Lane::Bulk }, move |disk| {
             let target = if replace { format!("{file}{TEMPORARY}") } else { file.clone() };
             let parts: Vec<&[u8]> = parts.iter().map(|part| &part[..]).collect();
             let write = || {
@@ -67,7 +80,10 @@ impl ShardFiles {
                 if disk.len(&target)? > 0 {
                     disk.set_len(&target, 0)?;
                 }
-                disk.write(&target, 0, &parts, Access::Direct)?;
+                disk::write_in_pieces(&drive, disk, &target, &parts)?;
+                if how == Storing::Unflushed {
+                    return Ok(());
+                }
                 disk.sync(&target)?;
                 if replace {
                     disk.rename(&target, &file)?;
@@ -80,14 +96,20 @@ impl ShardFiles {
         })
     }
 
-    /// Makes a shard file that is there durable, with its name and that of its directory.
-    pub fn flush(&self, member: &Member, name: ShardName) -> Pending<()> {
-        let file = name.file(member);
-        member.write(Lane::Bulk, move |disk| {
-            let dir = disk::parent(&file);
-            disk.sync(&file)?;
-            disk.sync_dir(dir)?;
-            disk.sync_dir(disk::parent(dir))
+    /// Makes shard files that are there durable, with their names and those of their directories. The first
+    /// flush does the work for all, since no other long write comes between them.
+    pub fn flush(&self, member: &Member, names: &[ShardName]) -> Pending<()> {
+        let (files, drive): (Vec<_>, _) =
+            (names.iter().map(|name| name.file(member)).collect(), member.drive().clone());
+        member.write(Lane::LongWrite, move |disk| {
+            for file in &files {
+                disk.sync(file)?;
+                disk.forget(file);
+                drive.note_progress();
+            }
+            let dirs: BTreeSet<_> = files.iter().map(|file| disk::parent(file)).collect();
+            dirs.iter().try_for_each(|dir| disk.sync_dir(dir))?;
+            dirs.first().map_or(Ok(()), |dir| disk.sync_dir(disk::parent(dir)))
         })
     }
 

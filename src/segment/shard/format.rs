@@ -9,16 +9,15 @@ use std::time::Duration;
 use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
 
-use super::names::ShardName;
 use crate::clock::Instant;
-use crate::disk::{Access, BLOCK, Buffer, Disk, Lane, Pending};
-use crate::pool::{Member, PoolId};
+use crate::disk::{self, BLOCK, Buffer, Disk, Drive};
+use crate::pool::PoolId;
+use crate::segment::geometry::ShardName;
 use crate::segment::geometry::{Geometry, Segment, TABLE_OFFSET};
 use crate::weighted_lru::WeightedLru;
 use crate::wire;
 
 pub const MAGIC: &[u8; 8] = b"pbfsshrd";
-const HEADER_CACHE: usize = 16 << 20;
 /// For this long after a scan, a read does not scan the same shard again.
 const SCAN_HOLDS_FOR: Duration = Duration::from_secs(10);
 
@@ -32,13 +31,11 @@ struct CachedHeader {
     scanned: Option<Instant>,
 }
 
-impl Default for HeaderCache {
-    fn default() -> Self {
-        Self(Mutex::new(WeightedLru::new(HEADER_CACHE)))
-    }
-}
-
 impl HeaderCache {
+    pub fn new(budget: usize) -> Self {
+        Self(Mutex::new(WeightedLru::new(budget)))
+    }
+
     fn get(&self, shard: &Shard) -> Option<CachedHeader> {
         self.0.lock().get(&shard.seed).cloned()
     }
@@ -176,9 +173,9 @@ impl Shard {
     }
 
     /// What a short file lacks reads as zeros, which then fail their checksums.
-    fn read(disk: &dyn Disk, file: &str, offset: usize, len: usize) -> io::Result<Buffer> {
+    fn read(drive: &Drive, disk: &dyn Disk, file: &str, offset: usize, len: usize) -> io::Result<Buffer> {
         let mut buffer = Buffer::new(len);
-        let read = disk.read(file, offset as u64, &mut buffer, Access::Direct)?;
+        let read = disk::read_piece(drive, disk, file, offset as u64, &mut buffer)?;
         buffer[read..].fill(0);
         Ok(buffer)
     }
@@ -191,21 +188,29 @@ impl Shard {
         (start / BLOCK..).zip(run.chunks(BLOCK)).filter(wrong).map(|(index, _)| index)
     }
 
-    /// Reads `range` of the body for a waiting program: all of it verified, or an error.
-    pub fn fetch(self, member: &Member, headers: &Arc<HeaderCache>, range: Range<usize>) -> Pending<Bytes> {
-        let (file, headers) = (self.name.file(member), headers.clone());
-        member.drive().submit(Lane::Read, move |disk| {
-            let blocks = whole_blocks(&range);
-            let run = Self::read(disk, &file, self.geometry.header_len() + blocks.start, blocks.len())?;
-            let cached = headers.get(&self).map(|cached| cached.header);
-            if cached.is_none_or(|header| self.bad_blocks(&header, blocks.start, &run).next().is_some()) {
-                let header = Self::read(disk, &file, 0, self.geometry.header_len())?;
-                if self.bad_blocks(&header, blocks.start, &run).next().is_some() {
-                    return Err(io::Error::new(ErrorKind::InvalidData, "wrong checksum"));
-                }
-                headers.put(&self, &header, None);
+    /// Reads `range` of the body from `file`: all of it verified, or an error.
+    pub fn read_verified(
+        &self,
+        drive: &Drive,
+        disk: &dyn Disk,
+        file: &str,
+        headers: &HeaderCache,
+        range: Range<usize>,
+    ) -> io::Result<Bytes> {
+        let (blocks, header_len) = (whole_blocks(&range), self.geometry.header_len());
+        let read_header = || Self::read(drive, disk, file, 0, header_len);
+        // The header lies before the body, so a disk that reads it first does not have to seek back.
+        let cached = headers.get(self).map(|cached| cached.header);
+        let early_header = cached.is_none().then(read_header).transpose()?;
+        let run = Self::read(drive, disk, file, header_len + blocks.start, blocks.len())?;
+        let proves = |header: &[u8]| self.bad_blocks(header, blocks.start, &run).next().is_none();
+        if !cached.is_some_and(|header| proves(&header)) {
+            let header = early_header.map_or_else(read_header, Ok)?;
+            if !proves(&header) {
+                return Err(io::Error::new(ErrorKind::InvalidData, "wrong checksum"));
             }
-            Ok(Bytes::from_owner(run).slice(range.start - blocks.start..range.end - blocks.start))
-        })
+            headers.put(self, &header, None);
+        }
+        Ok(Bytes::from_owner(run).slice(range.start - blocks.start..range.end - blocks.start))
     }
 }

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 
 use crate::disk::Disk;
 use crate::pool::Member;
-use crate::segment::geometry::SegmentId;
+use crate::segment::geometry::{SegmentId, ShardName};
 
 /// A directory holds the shards of 4,096 consecutive segments.
 const DIR_BITS: u32 = 12;
@@ -55,12 +55,6 @@ impl ShardDir {
     pub fn shards(self, disk: &dyn Disk, member: &Member) -> io::Result<Vec<ShardName>> {
         Ok(self.shards_among(&self.leaves(disk, member)?))
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct ShardName {
-    pub segment: SegmentId,
-    pub node: usize,
 }
 
 impl ShardName {

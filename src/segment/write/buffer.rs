@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::Condvar;
 use smallvec::SmallVec;
 
+use super::sizing::Sizing;
 use crate::code::Params;
 use crate::disk::{BLOCK, Buffer};
 use crate::error::{Error, Result};
@@ -16,11 +17,14 @@ use crate::lock::{Mutex, Rank};
 use crate::pool::Pool;
 use crate::segment::geometry::{Geometry, Segment, SegmentId, Span};
 
-/// A segment below this fraction of the full size is worth merging with others.
+/// A segment below this fraction of the modest size is worth merging with others.
 const SHORT: usize = 8;
+/// A segment is nearly full if it lacks no more than this fraction.
+const NEARLY_FULL: usize = 16;
 
 pub struct WriteBuffer {
     pool: Arc<Pool>,
+    sizing: Arc<Sizing>,
     state: Mutex<State>,
     closed: Condvar,
 }
@@ -38,6 +42,8 @@ struct Open {
     id: SegmentId,
     code: Params,
     buffer: Buffer,
+    /// It is closed when `len` reaches this.
+    capacity: usize,
     len: usize,
     /// How much of it the journal holds.
     journaled: usize,
@@ -79,11 +85,11 @@ pub enum Source {
 
 impl WriteBuffer {
     /// Segment ids follow from the epoch of the pool's label.
-    pub fn new(pool: Arc<Pool>) -> Self {
+    pub fn new(pool: Arc<Pool>, sizing: Arc<Sizing>) -> Self {
         let first = SegmentId::first_of(pool.label().epoch);
         let state =
             State { next: first, open: None, unsealed: VecDeque::new(), sealed: Vec::new(), closings: Vec::new() };
-        Self { pool, state: Mutex::new(Rank::WriteBuffer, state), closed: Condvar::new() }
+        Self { pool, sizing, state: Mutex::new(Rank::WriteBuffer, state), closed: Condvar::new() }
     }
 
     /// The oldest segment still to be sealed, if it is below `before`.
@@ -102,7 +108,7 @@ impl WriteBuffer {
 
     fn close(&self, state: &mut State) {
         let Some(Open { id, code, mut buffer, len, .. }) = state.open.take() else { return };
-        let (geometry, short) = (Geometry::fit(code, len), len < buffer.len() / SHORT);
+        let (geometry, short) = (Geometry::fit(code, len), len < self.sizing.modest(code) / SHORT);
         buffer[len..geometry.padded_len()].fill(0);
         let data = Bytes::from_owner(buffer).slice(..geometry.padded_len());
         state.unsealed.push_back(Unsealed { id, geometry, data, short, dead: false });
@@ -111,10 +117,11 @@ impl WriteBuffer {
     }
 
     fn open(&self, id: SegmentId, at_least: usize) -> Open {
-        let label = self.pool.label();
-        let (code, capacity) = (label.code, Geometry::capacity(label.code, label.shard_size));
-        let buffer = Buffer::new(capacity.max(Geometry::fit(code, at_least).padded_len()));
-        Open { id, code, buffer, len: 0, journaled: 0 }
+        let code = self.pool.label().code;
+        let capacity = self.sizing.next(code).max(Geometry::fit(code, at_least).padded_len());
+        // Buffers of one size can be reused, and the part that is never touched takes no memory.
+        let buffer = Buffer::new(capacity.max(self.sizing.usual(code)));
+        Open { id, code, buffer, capacity, len: 0, journaled: 0 }
     }
 
     /// Carries on with the segment that the journal holds.
@@ -140,15 +147,15 @@ impl WriteBuffer {
         while !data.is_empty() {
             let State { open, next, .. } = &mut *state;
             let open = open.get_or_insert_with(|| self.open(std::mem::replace(next, next.next()), 0));
-            let start = if align { open.len.next_multiple_of(BLOCK).min(open.buffer.len()) } else { open.len };
-            let (part, rest) = data.split_at(data.len().min(open.buffer.len() - start));
+            let start = if align { open.len.next_multiple_of(BLOCK).min(open.capacity) } else { open.len };
+            let (part, rest) = data.split_at(data.len().min(open.capacity - start));
             open.buffer[open.len..start].fill(0);
             open.buffer[start..][..part.len()].copy_from_slice(part);
             (open.len, data) = (start + part.len(), rest);
             if !part.is_empty() {
                 spans.push(Span { segment: open.id, offset: start as u32, len: part.len() as u32 });
             }
-            if open.len == open.buffer.len() {
+            if open.len == open.capacity {
                 self.close(&mut state);
             }
         }
@@ -159,7 +166,7 @@ impl WriteBuffer {
     /// segment that fills while one is sealed.
     pub(super) fn must_seal_for(&self, len: usize) -> Option<SegmentId> {
         let state = self.state.lock();
-        let room = state.open.as_ref().map_or(usize::MAX, |open| open.buffer.len() - open.len);
+        let room = state.open.as_ref().map_or(usize::MAX, |open| open.capacity - open.len);
         let closes_open_segment = len + BLOCK >= room;
         let waiting = state.unsealed.len() + usize::from(closes_open_segment);
         state.unsealed.get(waiting.checked_sub(2)?).map(|segment| segment.id)
@@ -172,6 +179,11 @@ impl WriteBuffer {
             state.wait_for(&self.closed, patience);
         }
         !state.unsealed.is_empty()
+    }
+
+    /// Whether closing the open segment now would leave it hardly any shorter than a full one.
+    pub fn is_open_segment_nearly_full(&self) -> bool {
+        self.state.lock().open.as_ref().is_some_and(|open| open.len >= open.capacity - open.capacity / NEARLY_FULL)
     }
 
     /// The data in memory that still needs room on the disks.

@@ -8,12 +8,12 @@ use bytes::Bytes;
 
 use super::buffer::{Unsealed, WriteBuffer};
 use crate::code::Code;
-use crate::disk::{self, BLOCK, Buffer};
+use crate::disk::{self, BLOCK, Buffer, PIECE};
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, Rank};
 use crate::pool::{DiskId, Member, Pool};
 use crate::segment::geometry::{Geometry, Placement, Segment, SegmentId};
-use crate::segment::shard::files::ShardFiles;
+use crate::segment::shard::files::{ShardFiles, Storing};
 use crate::segment::shard::format::{Image, Shard};
 
 pub struct Sealer {
@@ -73,26 +73,21 @@ impl Sealer {
         rotate(&mut targets, turn);
         let mut tried: Vec<_> = targets.iter().map(Member::id).collect();
 
-        // The data shards are on their way while the parity is computed.
-        let (mut images, mut writes, mut parity) = (Vec::new(), Vec::new(), None);
-        for node in 0..code.n() {
-            let symbols = if node < code.k() {
-                geometry
-                    .cells_of(node)
-                    .map(|cell| unsealed.data.slice(geometry.in_data(cell, &(0..geometry.symbol))))
-                    .collect()
-            } else {
-                let shard = geometry.symbol * code.m();
-                let parity: &Bytes = parity.get_or_insert_with(|| encode(&geometry, &unsealed.data));
-                vec![parity.slice((node - code.k()) * shard..).slice(..shard)]
-            };
-            let image: Image = Shard::new(label.pool, &segment, node).image(in_blocks(&geometry, symbols), &[]);
-            writes.extend(
-                targets.get(node).map(|member| (node, member.clone(), self.files.write(member, &image, false))),
-            );
-            segment.shards.push(Placement { disk: DiskId::NONE, digest: image.digest });
+        let (mut images, mut writes) = (Vec::new(), Vec::new());
+        let mut send = |image: Image| {
+            let start =
+                |member: &Member| (image.name.node, member.clone(), self.files.write(member, &image, Storing::Durably));
+            writes.extend(targets.get(image.name.node).map(start));
             images.push(image);
-        }
+        };
+        let shards: Vec<_> = (0..code.n()).map(|node| Shard::new(label.pool, &segment, node)).collect();
+        let (data, parity) = shards.split_at(code.k());
+        // The data shards are on their way while the parity is computed.
+        let make_parity = || parity_images(parity, unsealed);
+        let send_data = || data.iter().for_each(|shard| send(data_image(shard, unsealed)));
+        let is_worth_a_thread = geometry.body_len() > PIECE && !self.pool.inline();
+        alongside(is_worth_a_thread, make_parity, send_data).into_iter().for_each(send);
+        segment.shards.extend(images.iter().map(|image| Placement { disk: DiskId::NONE, digest: image.digest }));
 
         let (mut failure, mut shortage) = (None, false);
         let mut full = targets.len() < code.n().min(capacity.rooms.len());
@@ -106,7 +101,7 @@ impl Sealer {
             failure = Some(member.annotate(error));
             if let Some(other) = capacity.choose(1, geometry.file_len(), &tried).pop() {
                 tried.push(other.id());
-                writes.push((node, other.clone(), self.files.write(&other, &images[node], false)));
+                writes.push((node, other.clone(), self.files.write(&other, &images[node], Storing::Durably)));
             }
         }
 
@@ -137,13 +132,33 @@ fn rotate(targets: &mut [Member], turn: usize) {
     targets.rotate_left(turn % count * step % count);
 }
 
-/// The parity shards' symbols, end to end.
-fn encode(geometry: &Geometry, data: &[u8]) -> Bytes {
-    let mut parity = Buffer::new(geometry.symbol * geometry.code.m() * geometry.code.r());
+/// Runs `first` on this thread, and returns the result of `work`, which runs meanwhile or else afterwards.
+fn alongside<T: Send>(on_a_thread: bool, work: impl Fn() -> T + Sync, first: impl FnOnce()) -> T {
+    std::thread::scope(|scope| {
+        let spawn = || std::thread::Builder::new().name("pbfs-encode".into()).spawn_scoped(scope, &work).ok();
+        let thread = on_a_thread.then(spawn).flatten();
+        first();
+        thread.map_or_else(&work, |thread| thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })
+}
+
+fn data_image(shard: &Shard, Unsealed { geometry, data, .. }: &Unsealed) -> Image {
+    let symbols =
+        geometry.cells_of(shard.name.node).map(|cell| data.slice(geometry.in_data(cell, &(0..geometry.symbol))));
+    shard.image(in_blocks(geometry, symbols.collect()), &[])
+}
+
+fn parity_images(shards: &[Shard], Unsealed { geometry, data, .. }: &Unsealed) -> Vec<Image> {
+    let len = geometry.symbol * geometry.code.m();
+    let mut parity = Buffer::new(len * shards.len());
     let inputs: Vec<_> = data.chunks(geometry.symbol).collect();
     let mut outputs: Vec<_> = parity.chunks_mut(geometry.symbol).collect();
     Code::new(geometry.code).encoder().run(&inputs, &mut outputs);
-    Bytes::from_owner(parity)
+    let parity = Bytes::from_owner(parity);
+    let image = |(index, shard): (usize, &Shard)| {
+        shard.image(in_blocks(geometry, vec![parity.slice(index * len..).slice(..len)]), &[])
+    };
+    shards.iter().enumerate().map(image).collect()
 }
 
 /// Symbols of whole blocks are written from where they lie; smaller ones are gathered and padded.

@@ -17,6 +17,9 @@ const STEP_TIME: Duration = Duration::from_millis(1);
 /// How late a slow duty can be for a step, in milliseconds.
 const GREATEST_LAG: u64 = 2_000;
 
+/// Enough to make one shard at a time.
+const LITTLE_MEMORY: usize = 24 << 10;
+
 struct Turn {
     duty: Duty,
     due: Instant,
@@ -35,7 +38,14 @@ pub fn open(machine: &Machine, options: &Options, mode: Mode) -> Result<Arc<Volu
 
 impl Daemon {
     pub fn start(machine: &Machine, options: &Options, mode: Mode) -> Result<Self> {
-        let volume = open(machine, options, mode)?;
+        // These shards are tiny. The limits are lowered to where those of a real pool would exceed them.
+        let mut options = options.clone();
+        if one_in(3) {
+            options.quick_rebuild_from = 0;
+        } else if one_in(2) {
+            options.memory.repair = LITTLE_MEMORY;
+        }
+        let volume = open(machine, &options, mode)?;
         let turns = duty::all(&volume).into_iter().map(|duty| Turn { duty, due: Instant::now(), slow: one_in(5) });
         Ok(Self { turns: turns.collect(), volume })
     }

@@ -39,7 +39,7 @@ fn begin(task: &Task, pool: &Pool) -> Result<()> {
         Task::Remove(path) => pool.membership.retire(member(path)?),
         Task::Replace { old, new } => pool.membership.replace(member(old)?, new),
         Task::Recode(code) => pool.membership.set_code(*code),
-        Task::Repair | Task::Scrub => unreachable!("{task:?} changes no label"),
+        Task::Repair | Task::Scrub | Task::Defrag(_) => unreachable!("{task:?} changes no label"),
     }
 }
 

@@ -77,7 +77,8 @@ fn create(seed: u64) -> Verdict<(Site, Daemon)> {
     let (k, r, disks) = SHAPES[seed as usize % SHAPES.len()];
     log::info!("{k}+{r} on {disks} disks");
     let (machine, paths) = machine_with(&vec![DISK_SIZE; disks]);
-    let (mut options, large_tree) = (Options::new(paths.disks), seed.is_multiple_of(LARGE_TREE_EVERY));
+    let (mut options, large_tree) =
+        (Options { memory: paths.memory, ..Options::new(paths.disks) }, seed.is_multiple_of(LARGE_TREE_EVERY));
     // These pools are tiny. The limits are lowered to where a pool of real size would exceed them.
     if large_tree || one_in(4) {
         options.quick_copy = 0;

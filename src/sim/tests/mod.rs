@@ -2,10 +2,13 @@
 
 mod changes;
 mod crashes;
+mod defrag;
 mod failures;
 mod fuzz;
 mod identity;
+mod memory;
 mod repair;
+mod resting;
 mod sectors;
 mod sharing;
 mod space;

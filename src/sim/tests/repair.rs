@@ -8,7 +8,7 @@ use crate::disk::BLOCK;
 use crate::maintain::Task;
 use crate::sim::machine::Machine;
 use crate::sim::rig::{DISK_SIZE, KIB, Rig, code, disk, machine_with};
-use crate::sim::{pick_some, with_seeds};
+use crate::sim::{pick, pick_some, with_seeds};
 use crate::status::{Damage, Health};
 
 const SHARD: u64 = 16 * KIB as u64;
@@ -51,6 +51,30 @@ fn rebuilding_one_disk_reads_only_the_symbols_of_the_plan() {
                 "{code}"
             );
         }
+    });
+}
+
+#[test]
+fn long_shards_are_rebuilt_without_the_helpers_checksums_unless_a_helper_is_wrong() {
+    with_seeds(0..4, |seed| {
+        let mut rig = wide(code(8, 4), 1);
+        rig.options.quick_rebuild_from = 0;
+        rig.remount(|_| {});
+        let (segment, lost) = (rig.segments().remove(0), rig.mirrors(false).remove(0));
+        let node = (0..12).find(|&node| rig.shard(&segment, node).0 == lost).unwrap();
+        let (sealed, plan) = (rig.shard(&segment, node), Code::new(code(8, 4)).repairer(node));
+        let sealed = rig.machine.world()[&sealed.0].tree().get(&sealed.1);
+        let (has_wrong_helper, cell) = (seed > 0, *pick(plan.inputs()).unwrap());
+        if has_wrong_helper {
+            rig.flip_bit(&segment, cell.node, (15 - cell.column) * segment.geometry.symbol);
+        }
+        rig.machine.world().empty(&lost);
+        rig.settle();
+        let (disk, path) = rig.shard(&rig.segments()[0], node);
+        assert!(rig.machine.world()[&disk].tree().get(&path) == sealed);
+        let planned = (plan.inputs().len() * segment.geometry.symbol) as u64;
+        assert_eq!(rig.volume.status().repair.bytes_read > planned, has_wrong_helper);
+        rig.assert_sound();
     });
 }
 

@@ -126,27 +126,32 @@ fn a_repair_keeps_to_its_rate() {
 }
 
 #[test]
-fn a_repair_yields_to_programs() {
-    let first_step = |contended: bool| {
+fn draining_a_disk_yields_to_programs_and_a_repair_does_not() {
+    let first_step = |contended: bool, is_lost: bool| {
         let mut rig = Rig::new(4, 2, 6);
         rig.add_file("file", 8 * rig.segment_size());
         let rig = with_threads(rig, HOUR);
         let slow = Some(Ailment::Slow(Duration::from_millis(40)));
         rig.members().iter().for_each(|path| rig.machine.world()[path].ailment = slow);
-        let (done, rebuilt) = (AtomicBool::new(!contended), || rig.volume.status().repair.bytes_rebuilt);
+        let (done, new) = (AtomicBool::new(!contended), disk(if is_lost { 0 } else { 6 }));
         std::thread::scope(|scope| {
             scope.spawn(|| eventually(|| done.load(Relaxed) || rig.fs().rmdir(ROOT, b"absent").is_ok()));
             // The daemon's thread looks for work all the time, which is how it knows what programs do.
             rig.settle();
-            rig.machine.world().mount_new(&disk(0), DISK_SIZE);
-            eventually(|| rig.volume.step().is_ok() && rebuilt() > 0);
+            rig.machine.world().mount_new(&new, DISK_SIZE);
+            if !is_lost {
+                let membership = &rig.volume.pool().membership;
+                membership.replace(membership.find(&disk(0)).unwrap(), &new).unwrap();
+            }
+            eventually(|| rig.volume.step().is_ok() && rig.stored(&new) > 0);
             done.store(true, Relaxed);
         });
-        rebuilt() / (16 * KIB as u64)
+        rig.stored(&new) / rig.segments()[0].geometry.file_len()
     };
     seeded(|| {
-        assert_eq!(first_step(true), 1);
-        assert!(first_step(false) > 1);
+        assert_eq!(first_step(true, false), 1);
+        assert!(first_step(false, false) > 1);
+        assert!(first_step(true, true) > 1);
     });
 }
 
