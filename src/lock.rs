@@ -53,6 +53,8 @@ pub enum Rank {
     Queueing,
     /// `RunCache`: the index of runs.
     CacheIndex,
+    /// `Repairer`: the room that its threads have been promised on each disk.
+    RepairTargets,
     /// `KeptShards`: the shard files that no record explains.
     KeptShards,
     /// `Space`: the totals and the size of the changes in memory.

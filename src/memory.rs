@@ -6,8 +6,9 @@ const MIB: usize = 1 << 20;
 pub const LEAST: usize = 128 * MIB;
 /// Enough for the longest shards at 8+4. More would only make the read cache larger.
 const LARGEST_DEFAULT: usize = 1536 * MIB;
-/// What the program, its threads, the kernel's requests and the journal take.
-const FIXED: usize = 64 * MIB;
+/// What the program, its threads, the requests under way and the journal can take. The smallest budgets
+/// allow half of themselves for that, and are exceeded under the heaviest loads.
+const FIXED: usize = 96 * MIB;
 
 /// All in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,17 +33,15 @@ impl Budget {
     pub fn new(total: usize) -> Self {
         let total = total.max(LEAST);
         let (tree, headers) = ((total / 16).min(48 * MIB), (total / 64).min(16 * MIB));
-        let percent = (total - FIXED - tree - headers) / 100;
+        let percent = (total - FIXED.min(total / 2) - tree - headers) / 100;
         let backlog = (total / 128).min(8 * MIB);
         Self { total, writing: 48 * percent, reading: 22 * percent, repair: 30 * percent, tree, headers, backlog }
     }
 
     /// An eighth of the machine's memory, or half of the limit of this process's cgroup if that is less.
     pub fn for_this_process() -> Self {
-        let info = rustix::system::sysinfo();
-        let machine = (info.totalram as usize).saturating_mul(info.mem_unit as usize);
-        let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
-        Self::share_of(machine, cgroup_limit(&groups, Path::new("/sys/fs/cgroup")))
+        let Limits { machine, cgroup } = Limits::of_this_process();
+        Self::share_of(machine, cgroup)
     }
 
     fn share_of(machine: usize, cgroup: Option<usize>) -> Self {
@@ -53,6 +52,26 @@ impl Budget {
     pub fn buffers(&self) -> usize {
         self.writing + self.reading + self.repair
     }
+}
+
+struct Limits {
+    machine: usize,
+    cgroup: Option<usize>,
+}
+
+impl Limits {
+    fn of_this_process() -> Self {
+        let info = rustix::system::sysinfo();
+        let groups = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+        let machine = (info.totalram as usize).saturating_mul(info.mem_unit as usize);
+        Self { machine, cgroup: cgroup_limit(&groups, Path::new("/sys/fs/cgroup")) }
+    }
+}
+
+/// The most that this process could ever take.
+pub fn available() -> usize {
+    let Limits { machine, cgroup } = Limits::of_this_process();
+    machine.min(cgroup.unwrap_or(usize::MAX))
 }
 
 /// The lowest limit on the cgroups that `groups` lists and on those above them, in either version of cgroups.
@@ -82,7 +101,7 @@ mod tests {
         for total in [0, LEAST, 256 * MIB, 1000 * MIB, 64 << 30, usize::MAX] {
             let budget = Budget::new(total);
             assert_eq!(budget.total, total.max(LEAST));
-            assert!(FIXED + budget.buffers() + budget.tree + budget.headers <= budget.total, "{budget:?}");
+            assert!(LEAST / 2 + budget.buffers() + budget.tree + budget.headers <= budget.total, "{budget:?}");
         }
     }
 

@@ -185,7 +185,7 @@ pub struct ShapeArgs {
     pub parity: Option<usize>,
     #[command(flatten)]
     pub construction: Construction,
-    /// The size of a full shard file, as far as the memory allows [default: 32M on hard disks, 8M on others, and less on small ones]
+    /// The size of a full shard file, as far as the memory and a stripe of 512M allow [default: 32M on hard disks, 8M on others, and less on small ones]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub shard_size: Option<u64>,
 }
@@ -354,7 +354,7 @@ pub struct RecodeArgs {
 pub struct DefragArgs {
     #[command(flatten)]
     pub job: JobArgs,
-    /// Files and directories in the pool, as the shell finds them or else from the top of the pool
+    /// Files and directories in the pool, as the shell finds them or else from MOUNTPOINT
     /// [default: everything]
     #[arg(value_name = "PATH")]
     pub paths: Vec<PathBuf>,

@@ -23,7 +23,7 @@ pub fn run<E: From<Error>>(
     open: impl FnOnce(&Arc<dyn Host>, &Options) -> Result<Arc<Pool>, E>,
 ) -> Result<(), E> {
     let starter = if request.foreground { Starter::Foreground } else { background::fork()? };
-    share_heaps();
+    bound_heaps();
     let host = local_host();
 
     let answers = |entry: &Entry| Daemon::of_mount(entry).is_some_and(|daemon| daemon.is_alive());
@@ -80,10 +80,15 @@ fn abort_on_panic() {
 
 /// glibc gives threads heaps of their own, each of which stays as large as it ever was. Requests go
 /// to all threads in turn, so that would add up. Call it before starting any.
-fn share_heaps() {
+///
+/// glibc also moves ever larger blocks onto the heap, unless it is given a limit. It would then clear the
+/// 16 MiB that each FUSE thread asks for and hardly uses.
+fn bound_heaps() {
     #[cfg(target_env = "gnu")]
-    // SAFETY: it takes two integers, and no other thread is allocating.
+    // SAFETY: each call takes two integers, and no other thread is allocating.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 2);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 4 << 20);
     }
 }

@@ -94,11 +94,10 @@ impl State {
 
     /// The job of the calling thread has finished a piece.
     fn note_progress(&mut self) {
-        self.service.note_progress();
         let thread = std::thread::current().id();
         let mut running = self.queues.iter_mut().flat_map(|queue| &mut queue.running);
         if let Some((_, began)) = running.find(|(worker, _)| *worker == thread) {
-            *began = Stopwatch::start();
+            self.service.note_progress(std::mem::replace(began, Stopwatch::start()));
         }
     }
 }
@@ -309,12 +308,12 @@ impl Drive {
             let began = Stopwatch::start();
             state.queues[index].running.push((thread, began));
             MutexGuard::unlocked(&mut state, || job(self));
-            state.queues[index].running.retain(|&(worker, _)| worker != thread);
             if lane == Lane::Read {
                 state.latency = (state.latency * 7 + began.elapsed()) / 8;
             } else if WRITING.contains(&lane) {
-                state.service.note_progress();
+                state.note_progress();
             }
+            state.queues[index].running.retain(|&(worker, _)| worker != thread);
         }
         state.queues[index].workers -= 1;
     }

@@ -1,7 +1,7 @@
 //! How long a disk takes over a read, without the time for which the read waits behind other requests.
 //!
-//! A disk that is busy is not slow. So a read is timed from when it began or from when the disk last
-//! finished something, whichever is later, and long reads are allowed more time than short ones.
+//! A disk that is busy is not slow. So a read is timed from when it began or from when the disk
+//! finished the last request that was ahead of it, and long reads are allowed more time than short ones.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,24 +10,30 @@ use super::Stopwatch;
 
 /// A hard disk transfers about this much in the time of one seek.
 const BYTES_PER_SEEK: f64 = 1.5 * (1 << 20) as f64;
+/// More than the requests that a disk has in progress at once.
+const REMEMBERED: usize = 32;
 const SAMPLES: usize = 8;
 const FEWEST_SAMPLES: usize = 3;
 
 #[derive(Default)]
 pub(super) struct ServiceTimes {
-    last_progress: Option<Stopwatch>,
-    /// The latest first.
+    /// When the latest requests began and ended. In both lists, the latest comes first.
+    finished: VecDeque<(Stopwatch, Stopwatch)>,
     samples: VecDeque<Duration>,
 }
 
 impl ServiceTimes {
-    pub fn note_progress(&mut self) {
-        self.last_progress = Some(Stopwatch::start());
+    /// A request that started at `began` has just ended.
+    pub fn note_progress(&mut self, began: Stopwatch) {
+        self.finished.truncate(REMEMBERED - 1);
+        self.finished.push_front((began, Stopwatch::start()));
     }
 
-    /// For how long the disk has finished nothing while a request that started at `began` was waiting.
+    /// For how long a request that started at `began` has had nothing ahead of it. Those that have overtaken it
+    /// are no excuse: a dying disk can take writes into its cache while it retries a read.
     pub fn without_progress(&self, began: Stopwatch) -> Duration {
-        self.last_progress.map_or(began, |progress| progress.max(began)).elapsed()
+        let last_ahead = self.finished.iter().find(|(other, _)| *other <= began);
+        last_ahead.map_or(began, |(_, ended)| began.max(*ended)).elapsed()
     }
 
     pub fn add_sample(&mut self, time: Duration, bytes: usize) {
@@ -49,6 +55,20 @@ impl ServiceTimes {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_the_requests_that_were_ahead_of_a_read_excuse_its_wait() {
+        let tick = || {
+            std::thread::sleep(Duration::from_millis(2));
+            Stopwatch::start()
+        };
+        let (mut times, ahead, read, overtaking) = (ServiceTimes::default(), tick(), tick(), tick());
+        let now = tick();
+        times.note_progress(overtaking);
+        assert!(overtaking.elapsed() < times.without_progress(read));
+        times.note_progress(ahead);
+        assert!(times.without_progress(read) <= now.elapsed());
+    }
 
     #[test]
     fn neither_a_long_read_nor_one_hiccup_makes_a_disk_look_slow() {

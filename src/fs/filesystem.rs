@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::copy_watch::CopyWatch;
 use super::inode::{Counters, Kind, ROOT};
 use super::new_node::NewNode;
 use super::orphans::Orphans;
@@ -17,6 +18,7 @@ pub struct Fs {
     pub(super) store: Arc<Store>,
     pub(super) orphans: Orphans,
     pub(super) prefetcher: Prefetcher,
+    pub copy_watch: CopyWatch,
 }
 
 /// What `df` shows. Bytes are those of files, without parity.
@@ -31,7 +33,7 @@ impl Fs {
     /// In a new pool, makes the root directory for the current user.
     pub fn open(store: Arc<Store>) -> Result<Self> {
         let orphans = Orphans::load(&store.view()?);
-        let fs = Self { prefetcher: Prefetcher::new(store.clone()), store, orphans };
+        let fs = Self { prefetcher: Prefetcher::new(store.clone()), store, orphans, copy_watch: CopyWatch::default() };
         let is_new = Counters::load(&fs.store.view()?)?.is_new();
         if is_new {
             fs.make_root()?;

@@ -4,6 +4,7 @@
 mod acl;
 mod attr;
 mod cookie;
+mod copy_watch;
 mod data;
 mod dir;
 mod filesystem;

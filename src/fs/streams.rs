@@ -12,11 +12,19 @@ use crate::meta::Ino;
 use crate::segment::SegmentId;
 
 const MAX_STREAMS: usize = 64;
-/// The kernel's requests overtake each other, by up to this many of their own length.
+/// The kernel's requests overtake each other, so one can lie this many of its own length behind its stream.
 const DISORDER: u64 = 8;
+/// One that lies further ahead than this many is skipping more than is worth fetching.
+const LONGEST_SKIP: u64 = 3;
+/// The files of a directory are seldom read in just the order in which they were written.
+const NEIGHBOURHOOD: u64 = 1 << 20;
+/// Small files that are read at random meet by chance, unless a stream ends after this many other reads.
+const WALK_ENDS_AFTER: u64 = 16;
 /// The bytes that may be fetched for each byte that a stream has read.
 const FETCHED_PER_READ: u64 = 4;
 const MAX_WINDOW: u64 = 64 << 20;
+/// A walk through small files can end anywhere in a segment. So its window is this much, or a quarter of what it has read.
+const WALK_WINDOW: u64 = 4 << 20;
 /// A stream that has sat out this many reads no longer takes a share of the windows.
 const IDLE_AFTER: u64 = 256;
 
@@ -34,16 +42,7 @@ impl Subject {
         match self {
             // The kernel reads ahead too, and turns a short scattered read into a fair part of this.
             Self::File(_) => 1 << 20,
-            Self::Segment(_) => 32 << 10,
-        }
-    }
-
-    /// How far a read of `len` bytes may lie from a stream's position, on either side.
-    fn reach(self, len: u64) -> u64 {
-        match self {
-            Self::File(_) => DISORDER * len,
-            // The files of a directory are seldom read in just the order in which they were written.
-            Self::Segment(_) => (DISORDER * len).max(1 << 20),
+            Self::Segment(_) => 128 << 10,
         }
     }
 }
@@ -72,11 +71,31 @@ struct Stream {
 }
 
 impl Stream {
+    /// `now` counts the reads of all streams.
+    fn is_continued_by(&self, subject: Subject, read: &Range<u64>, now: u64) -> bool {
+        let len = read.end - read.start;
+        let (ahead, behind) = (read.start.saturating_sub(self.position), self.position.saturating_sub(read.start));
+        let is_in_order = ahead <= LONGEST_SKIP * len && behind <= DISORDER * len;
+        let is_near = match subject {
+            Subject::File(_) => is_in_order,
+            Subject::Segment(_) => {
+                (is_in_order || ahead.max(behind) <= NEIGHBOURHOOD) && now - self.last_read <= WALK_ENDS_AFTER
+            }
+        };
+        self.subject == subject && is_near
+    }
+
     /// The next batch for a stream that has just asked for `read`, if one is due. Batches are half of the
     /// window or more, which keeps each disk's share of them long.
     fn take_batch(&mut self, read: &Range<u64>, window: u64, size: u64) -> Option<Range<u64>> {
         let start = self.fetched_to.max(read.start);
-        let credit = (FETCHED_PER_READ * self.bytes_read).saturating_sub(self.bytes_fetched);
+        // Most of the proof earns nothing, since a scattered read can be that long.
+        let earning = self.bytes_read.saturating_sub(self.subject.proof() * 3 / 4);
+        let credit = (FETCHED_PER_READ * earning).saturating_sub(self.bytes_fetched);
+        let window = match self.subject {
+            Subject::File(_) => window,
+            Subject::Segment(_) => window.min(WALK_WINDOW.max(self.bytes_read / 4)),
+        };
         let end = (start + credit).min(self.position + window).min(size);
         let (lead, batch) = (start.saturating_sub(self.position), end.saturating_sub(start));
         if self.bytes_read < self.subject.proof() || batch == 0 || (batch < lead && end < size) {
@@ -97,8 +116,7 @@ impl Streams {
         let len = read.end - read.start;
         let Table { streams, reads } = &mut *self.table.lock();
         *reads += 1;
-        let continues =
-            |stream: &Stream| stream.subject == subject && stream.position.abs_diff(read.start) <= subject.reach(len);
+        let continues = |stream: &Stream| stream.is_continued_by(subject, &read, *reads);
         let known = streams.iter().position(continues).and_then(|index| streams.remove(index));
         let is_new = known.is_none();
         let mut stream = known.unwrap_or(Stream {
@@ -168,7 +186,7 @@ mod tests {
     #[test]
     fn a_reader_that_skips_or_stops_costs_four_times_its_bytes_at_most() {
         for subject in [FILE, Subject::Segment(SegmentId(1))] {
-            for (count, stride) in [(3, 1), (40, 1), (1000, 8)] {
+            for (count, stride) in [(3, 1), (40, 1), (1000, 4), (1000, 8)] {
                 let reads = (0..count).map(|index| (index * stride) << 16).map(|at| at..at + (1 << 16));
                 assert!(total(&fetched(subject, reads, 1 << 40)) <= 4 * (count << 16));
             }
@@ -176,8 +194,16 @@ mod tests {
     }
 
     #[test]
+    fn small_files_that_are_read_at_random_fetch_next_to_nothing() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let reads = std::iter::repeat_with(|| rng.u64(..8000) << 14).map(|at| at..at + (1 << 14));
+        let batches = fetched(Subject::Segment(SegmentId(1)), reads.take(1000), 8000 << 14);
+        assert!(total(&batches) < 1000 << 12, "{batches:?}");
+    }
+
+    #[test]
     fn a_walk_through_small_files_is_followed() {
         let reads = (0..1000).map(|index| index * 5000..(index + 1) * 5000);
-        assert!(total(&fetched(Subject::Segment(SegmentId(1)), reads, 5_000_000)) > 4_900_000);
+        assert!(total(&fetched(Subject::Segment(SegmentId(1)), reads, 5_000_000)) > 4_800_000);
     }
 }

@@ -92,6 +92,15 @@ impl LabelWriter {
         })
     }
 
+    /// Lets a test give a pool long shards, or leave its label as the first release would.
+    #[cfg(test)]
+    pub fn set_shard_limit(&self, limit: Option<u32>) -> Result<()> {
+        self.change(|label| {
+            label.shard_limit = limit;
+            Ok(())
+        })
+    }
+
     pub fn record_metadata_lost(&self, lost: bool) -> Result<()> {
         self.change(|label| {
             label.history.metadata_lost = lost;

@@ -23,7 +23,7 @@ use discover::assemble::{FoundLabel, assemble};
 pub use discover::create::{create, is_blank};
 #[cfg(test)]
 pub use label::Entry;
-pub use label::{DiskId, Feature, Label, PoolId, Position, Role, quorum};
+pub use label::{DEFAULT_SHARD, DiskId, Feature, Label, PoolId, Position, Role, quorum};
 use label_writer::LabelWriter;
 pub use label_writer::{Override, Scrubbed};
 pub use member::Member;

@@ -40,6 +40,17 @@ fn files_are_put_in_order_without_a_change_that_programs_could_see() {
 }
 
 #[test]
+fn copies_of_a_neighbour_do_not_hold_it_up() {
+    let mut pool = Pool::mounted(6, &[]);
+    pool.sh("echo text >mnt/neighbour").ok();
+    write_backwards(&pool.mnt.join("file"));
+    pool.remount(&[]);
+    let script = "until [[ -e done ]]; do cp mnt/neighbour mnt/copy$((++i)); done &
+                  pbfs defrag mnt file; result=$?; touch done; wait; exit $result";
+    pool.sh(script).ok().says("rewrote 2.0 MiB in 1 of them");
+}
+
+#[test]
 fn a_path_that_is_not_in_the_pool_is_named() {
     let mut pool = Pool::mounted(4, &[]);
     pool.pbfs(&["defrag", "mnt", "nothing"]).exits(1).says("cannot find nothing in");

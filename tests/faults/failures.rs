@@ -89,6 +89,27 @@ fn reads_go_round_a_slow_disk() {
 }
 
 #[test]
+fn a_disk_that_is_slow_to_read_is_gone_round_although_it_takes_commits() {
+    let mut rig = Rig::on_devices(6, &[]);
+    rig.sh("head -c 16M /dev/urandom >mnt/file").ok();
+    rig.remount(&["--deadline", NEVER, "--readahead", "0"]);
+    rig.await_whole();
+    let slow = rig.mirrors()[0];
+    let mut throttle = Throttle::new(rig.pid() as u32);
+    throttle.limit(rig.device(slow), 12 * KIB, 0);
+    let (mut running, file) = (Load::new(&rig.mnt, 2).start(), std::fs::File::open(rig.mnt.join("file")).unwrap());
+    running.advance(5);
+    let mut blocks = (0..4096).map(|index| index * 1031 % 4096);
+    let has_gone_round = blocks.any(|block| {
+        std::os::unix::fs::FileExt::read_exact_at(&file, &mut [0; 4096], block * 4096).unwrap();
+        block % 8 == 0 && rig.row(slow)["state"] == "slow"
+    });
+    drop(throttle);
+    running.finish();
+    assert!(has_gone_round);
+}
+
+#[test]
 fn a_hung_disk_is_failed_at_the_deadline_and_its_late_writes_do_no_harm() {
     let mut rig = Rig::on_devices(6, &["--deadline", "2s"]);
     rig.store("before", 2);

@@ -17,15 +17,15 @@ use crate::text::{show, size};
 pub fn run(args: &DefragArgs) -> Result {
     let named = absolute(&args.job.mountpoint)?;
     let top = Daemon::find(&named)?.mount_point;
-    let mut inodes = args.paths.iter().map(|path| inode_of(&top, path)).collect::<Result<Vec<_>>>()?;
+    let mut inodes = args.paths.iter().map(|path| inode_of(&named, path)).collect::<Result<Vec<_>>>()?;
     if inodes.is_empty() {
-        inodes.push(if named == top { ROOT.0 } else { inode_of(&top, &named)? });
+        inodes.push(if named == top { ROOT.0 } else { inode_of(&named, &named)? });
     }
     job::run(&args.job, Job::Defrag { inodes }, Rates::default(), |status: &Status| status.defrag.map(describe))?;
     Ok(Exit::Success)
 }
 
-/// A path that does not lead into the pool as it is given is looked for from the pool's `top`.
+/// A path that does not lead into the pool as it is given is looked for from `top`, which lies in the pool.
 fn inode_of(top: &Path, path: &Path) -> Result<u64> {
     let cannot_find = |error| Error::from(error).context(format!("cannot find {} in {}", show(path), show(top)));
     let device = top.metadata().map_err(cannot_find)?.dev();

@@ -10,9 +10,11 @@ use crate::cli::exit::{Exit, Failure, Result};
 use crate::cli::options::Listed;
 use crate::control::Rates;
 use crate::daemon::{self, Request};
-use crate::memory::Budget;
+use crate::memory::{self, Budget};
 use crate::mount::MountOptions;
+use crate::output::note;
 use crate::pool::{self, Mode, Options};
+use crate::text::size;
 
 pub fn run(args: MountArgs) -> Result {
     let listed = Listed::parse(&args.options, false)?;
@@ -39,6 +41,12 @@ pub fn request(mount_point: &Path, disks: &[OsString], listed: Listed) -> Result
         (false, true) => Mode::Force,
         (false, false) => Mode::ReadWrite,
     };
+    if let Some(wanted) = tuning.memory.filter(|&wanted| wanted > memory::available()) {
+        let (wanted, available) = (size(wanted as u64), size(memory::available() as u64));
+        note(format_args!(
+            "warning: --memory is {wanted}, but there is only {available}; lower it, or the daemon may be killed"
+        ));
+    }
     let defaults = Options::new(disks::expand(disks)?);
     let pool = Options {
         spares: disks::expand(&tuning.spare)?,

@@ -1,7 +1,7 @@
 //! Rewrites the scattered parts of files in order, so that a hard disk reads them without seeking.
 //!
-//! It is a write like any other that changes no byte and no time. So it can stop anywhere, and a second run
-//! finds nothing left to do. Bytes that several files share stay where they are.
+//! It is a write like any other that changes no byte and no time. So it can stop anywhere, and what
+//! programs write meanwhile lands between its pieces. Bytes that several files share stay where they are.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,6 +22,10 @@ const EXTENTS_PER_REGION: usize = 8192;
 /// A region is left alone if its runs have this length on average, or this fraction of a segment.
 const LONG_RUN: usize = 8 << 20;
 const RUNS_PER_SEGMENT: usize = 8;
+/// A gap does not end a run if it is shorter than this fraction of the extent before it.
+const GAP_PER_RUN: usize = 4;
+/// A region is judged again if its file is copied while it is rewritten, this often in all.
+const ATTEMPTS: usize = 3;
 const ENTRIES_PER_VIEW: usize = 1024;
 
 pub struct Defragmenter {
@@ -56,6 +60,18 @@ impl Defragmenter {
     /// read, and then returns that error.
     pub fn run(&self, tops: &[Ino]) -> Result<()> {
         let _turn = self.running.lock();
+        self.try_run(tops).map_err(|error| match error.errno() {
+            libc::ENOSPC => {
+                Error::new(libc::ENOSPC, "the pool is too full to rewrite any more; delete files or add a disk")
+            }
+            libc::ECANCELED => {
+                Error::new(libc::ECANCELED, "the pool is being unmounted; run `pbfs defrag` again after the next mount")
+            }
+            _ => error,
+        })
+    }
+
+    fn try_run(&self, tops: &[Ino]) -> Result<()> {
         self.totals.set(Some(DefragTotals::default()));
         let mut bytes = 0_u64;
         self.visit_files(tops, |file| {
@@ -101,20 +117,24 @@ impl Defragmenter {
     }
 
     fn defragment(&self, file: &Inode, copier: &mut Copier<'_>) -> Result<()> {
-        let (mut at, mut rewritten) = (0, 0);
+        let (mut at, mut attempts, moved_before) = (0, 0, copier.bytes_moved);
         loop {
             self.shutdown.check_open()?;
+            self.fs.copy_watch.start(file.ino);
             let region = self.next_region(file, at)?;
             let Some(last) = region.last() else { break };
-            at = last.end();
-            if self.is_scattered(&region) {
-                rewritten += self.rewrite(file.ino, &region, copier)?;
+            let shared = if self.is_scattered(&region) { self.rewrite(file.ino, &region, copier)? } else { 0 };
+            attempts += 1;
+            if self.fs.copy_watch.was_copied() && attempts < ATTEMPTS {
+                continue;
             }
+            self.add_to_totals(|totals| totals.bytes_shared += shared);
             self.progress.add(bytes_in(&region));
+            (at, attempts) = (last.end(), 0);
         }
         self.add_to_totals(|totals| {
             totals.files_checked += 1;
-            totals.files_rewritten += u64::from(rewritten > 0);
+            totals.files_rewritten += u64::from(copier.bytes_moved > moved_before);
         });
         Ok(())
     }
@@ -137,14 +157,15 @@ impl Defragmenter {
     fn is_scattered(&self, extents: &[Extent]) -> bool {
         let follows = |pair: &[Extent]| {
             let gap = pair[1].span.range().start.checked_sub(pair[0].span.range().end);
-            pair[0].span.segment == pair[1].span.segment && gap.is_some_and(|gap| gap < BLOCK)
+            pair[0].span.segment == pair[1].span.segment
+                && gap.is_some_and(|gap| gap < BLOCK.max(pair[0].span.len as usize / GAP_PER_RUN))
         };
         let breaks = extents.windows(2).filter(|pair| !follows(pair)).count() as u64;
         let segment = self.store.segments().sizing.modest(self.store.pool().label().code);
         breaks > 1 + bytes_in(extents) / LONG_RUN.min(segment / RUNS_PER_SEGMENT).max(1) as u64
     }
 
-    /// Returns how many bytes it has moved.
+    /// Returns the bytes that it has left because they are shared, or may have been shared meanwhile.
     fn rewrite(&self, ino: Ino, region: &[Extent], copier: &mut Copier<'_>) -> Result<u64> {
         let (mut sharing, mut own) = (Sharing::default(), Vec::new());
         for &extent in region {
@@ -152,30 +173,25 @@ impl Defragmenter {
                 own.push(extent);
             }
         }
-        self.add_to_totals(|totals| totals.bytes_shared += bytes_in(region) - bytes_in(&own));
+        let mut shared = bytes_in(region) - bytes_in(&own);
         if !self.is_scattered(&own) {
-            return Ok(0);
+            return Ok(shared);
         }
-        let (pieces, mut moved): (Vec<Piece>, _) = (own.into_iter().map(|extent| (ino, extent)).collect(), 0);
+        let pieces: Vec<Piece> = own.into_iter().map(|extent| (ino, extent)).collect();
         let copied = copier.copy(&cut(&pieces, &[]), |txn, piece, bytes| {
             if !self.store.pool().writes_whole_stripes() {
                 return Err(Error::refused(
                     "a disk is missing, so rewritten data would get less parity; see `pbfs status`, and repair the pool first",
                 ));
             }
-            if sharing.still_holds(txn, piece.1.span.segment)? {
-                move_piece(txn, piece, bytes)?;
-                moved += bytes.len() as u64;
+            if self.fs.copy_watch.was_copied() {
+                shared += bytes.len() as u64;
+                return Ok(0);
             }
-            Ok(())
+            move_piece(txn, piece, bytes)
         });
-        self.add_to_totals(|totals| totals.bytes_rewritten += moved);
-        copied.map(|()| moved).map_err(|error| match error.errno() {
-            libc::ENOSPC => {
-                Error::new(libc::ENOSPC, "the pool is too full to rewrite anything; delete files or add a disk")
-            }
-            _ => error,
-        })
+        self.add_to_totals(|totals| totals.bytes_rewritten = copier.bytes_moved);
+        copied.map(|()| shared)
     }
 
     fn add_to_totals(&self, add: impl FnOnce(&mut DefragTotals)) {

@@ -63,7 +63,7 @@ impl Evacuation<'_> {
             // Bytes that have been shared since they were listed are left to the next round.
             self.copier.copy(
                 &pieces,
-                |txn, piece, bytes| if txn.may_share(self.id)? { Ok(()) } else { move_piece(txn, piece, bytes) },
+                |txn, piece, bytes| if txn.may_share(self.id)? { Ok(0) } else { move_piece(txn, piece, bytes) },
             )?;
         }
         Ok(Step::worked_if(found))
@@ -72,7 +72,9 @@ impl Evacuation<'_> {
     fn move_shared(&mut self) -> Result<Step> {
         self.store.pool().labels.enable_feature(Feature::SharedCounts)?;
         let pieces = self.list_uncopied()?;
-        let copied = self.copier.copy(&pieces, |txn, (_, piece), bytes| txn.forward(piece.span, piece.offset, bytes));
+        let copied = self.copier.copy(&pieces, |txn, (_, piece), bytes| {
+            txn.forward(piece.span, piece.offset, bytes).map(|()| bytes.len() as u64)
+        });
         // What was copied before space ran out is still put to use, so that it is not held twice.
         let repointed = self.repoint_users()?;
         if let Err(error) = copied {

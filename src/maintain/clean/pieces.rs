@@ -39,8 +39,8 @@ pub fn cut(whole: &[Piece], skipped: &[Range<usize>]) -> Vec<Piece> {
 }
 
 /// Stores a piece again, and repoints whatever part of its file still points at it. The caller has made sure
-/// that no other extent does.
-pub fn move_piece(txn: &mut Txn<'_>, &(ino, piece): &Piece, bytes: &[u8]) -> Result<()> {
+/// that no other extent does. Returns the length of that part.
+pub fn move_piece(txn: &mut Txn<'_>, &(ino, piece): &Piece, bytes: &[u8]) -> Result<u64> {
     let (old, in_file) = (piece.span.range(), piece.offset..piece.end());
     let inside = |span: Span| {
         span.segment == piece.span.segment && old.start <= span.range().start && span.range().end <= old.end
@@ -50,7 +50,7 @@ pub fn move_piece(txn: &mut Txn<'_>, &(ino, piece): &Piece, bytes: &[u8]) -> Res
         current.extend(extent?.clip(&in_file).filter(|extent| inside(extent.span)));
     }
     if current.is_empty() {
-        return Ok(());
+        return Ok(0);
     }
     let mut start = old.start;
     for new in txn.append(piece.offset, bytes) {
@@ -64,7 +64,7 @@ pub fn move_piece(txn: &mut Txn<'_>, &(ino, piece): &Piece, bytes: &[u8]) -> Res
         }
         start = end;
     }
-    Ok(())
+    Ok(current.iter().map(|extent| u64::from(extent.span.len)).sum())
 }
 
 /// Splits the pieces into batches of up to `bytes` and `count`, or of one piece if that is larger.
@@ -87,11 +87,13 @@ pub struct Copier<'a> {
     need: fn(usize) -> Need,
     /// Why some bytes could not be read.
     pub unreadable: Option<Error>,
+    /// The sum of what `put` has returned, in the transactions that were applied.
+    pub bytes_moved: u64,
 }
 
 impl<'a> Copier<'a> {
     pub fn new(store: &'a Store, need: fn(usize) -> Need) -> Self {
-        Self { store, need, unreadable: None }
+        Self { store, need, unreadable: None, bytes_moved: 0 }
     }
 
     /// Reads the pieces, and hands each to `put` in a transaction that has room for it. It passes over
@@ -99,7 +101,7 @@ impl<'a> Copier<'a> {
     pub fn copy(
         &mut self,
         pieces: &[Piece],
-        mut put: impl FnMut(&mut Txn<'_>, &Piece, &[u8]) -> Result<()>,
+        mut put: impl FnMut(&mut Txn<'_>, &Piece, &[u8]) -> Result<u64>,
     ) -> Result<()> {
         let lookahead = self.store.pool().options().memory.reading / SHARE_OF_CACHE;
         let stretches: Vec<_> = batches(pieces, lookahead, EXTENTS_PER_PREFETCH).collect();
@@ -122,7 +124,7 @@ impl<'a> Copier<'a> {
     fn copy_batch(
         &mut self,
         batch: &[Piece],
-        put: &mut impl FnMut(&mut Txn<'_>, &Piece, &[u8]) -> Result<()>,
+        put: &mut impl FnMut(&mut Txn<'_>, &Piece, &[u8]) -> Result<u64>,
     ) -> Result<()> {
         let mut read = Vec::new();
         for piece in batch {
@@ -141,7 +143,7 @@ impl<'a> Copier<'a> {
             return Ok(());
         }
         let mut txn = self.store.begin((self.need)(read.iter().map(|(_, bytes)| bytes.len()).sum()))?;
-        read.iter().try_for_each(|(piece, bytes)| put(&mut txn, piece, bytes))?;
-        txn.apply()
+        let moved = read.iter().map(|(piece, bytes)| put(&mut txn, piece, bytes)).sum::<Result<u64>>()?;
+        txn.apply().map(|()| self.bytes_moved += moved)
     }
 }

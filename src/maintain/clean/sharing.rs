@@ -1,12 +1,11 @@
 //! Finds out which bytes of a segment have more than one extent, so that moving one of them would unshare them.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 
 use rangemap::RangeSet;
 
 use crate::error::Result;
-use crate::meta::recount::count_exactly;
-use crate::meta::{Ino, Store, View};
+use crate::meta::{Ino, Store};
 use crate::segment::{SegmentId, Span};
 
 /// Extents that are listed under one view.
@@ -14,36 +13,23 @@ const USERS: usize = 1 << 13;
 
 /// What has been found out about some segments.
 #[derive(Default)]
-pub struct Sharing(BTreeMap<SegmentId, Shared>);
-
-struct Shared {
-    /// The bytes that sharing saved in the segment before it was listed. `None` if it has no exact count.
-    saved: Option<u64>,
-    ranges: RangeSet<usize>,
-}
+pub struct Sharing(BTreeMap<SegmentId, RangeSet<usize>>);
 
 impl Sharing {
-    /// Whether any byte of the span is shared, or might be.
+    /// Whether any byte of the span is shared.
     pub fn includes(&mut self, store: &Store, span: Span) -> Result<bool> {
-        if !self.0.contains_key(&span.segment) {
-            self.0.insert(span.segment, list_shared(store, span.segment)?);
-        }
-        let shared = &self.0[&span.segment];
-        Ok(shared.saved.is_none() || shared.ranges.overlaps(&span.range()))
-    }
-
-    /// False if more of the segment may have been shared since [`includes`](Self::includes) looked at it.
-    pub fn still_holds(&self, view: &View<'_>, id: SegmentId) -> Result<bool> {
-        let (then, now) = (self.0.get(&id).and_then(|shared| shared.saved), view.bytes_saved_by_sharing(id)?);
-        Ok(now == Some(0) || (now.is_some() && now == then))
+        let shared = match self.0.entry(span.segment) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(list_shared(store, span.segment)?),
+        };
+        Ok(shared.overlaps(&span.range()))
     }
 }
 
-fn list_shared(store: &Store, id: SegmentId) -> Result<Shared> {
-    count_exactly(store, id)?;
-    let saved = store.view()?.bytes_saved_by_sharing(id)?;
+fn list_shared(store: &Store, id: SegmentId) -> Result<RangeSet<usize>> {
+    let may_share = store.view()?.may_share(id)?;
     let (mut covered, mut ranges) = (RangeSet::new(), RangeSet::new());
-    let mut after = Some((Ino(0), 0)).filter(|_| saved > Some(0));
+    let mut after = Some((Ino(0), 0)).filter(|_| may_share);
     while let Some(from) = after {
         let users = store.view()?.users(id, from)?.take(USERS).collect::<Result<Vec<_>>>()?;
         after = users.last().filter(|_| users.len() == USERS).map(|(ino, extent)| (*ino, extent.end()));
@@ -54,5 +40,5 @@ fn list_shared(store: &Store, id: SegmentId) -> Result<Shared> {
             covered.insert(range);
         }
     }
-    Ok(Shared { saved, ranges })
+    Ok(ranges)
 }

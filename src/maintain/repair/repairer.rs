@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::lock::{Mutex, Rank};
 use crate::maintain::support::{Courtesy, Pace, Progress, Shutdown, WorkQueue};
 use crate::meta::{Reading, Store};
+use crate::pool::{DiskId, Member};
 use crate::segment::{Segment, SegmentId};
 use crate::status::ActivityKind;
 use crate::step::Step;
@@ -43,6 +44,8 @@ struct RepairRound<'a> {
     courtesy: Courtesy,
     began: Instant,
     batch: parking_lot::Mutex<Batch>,
+    /// The bytes that are on their way to each disk, and do not show in its free space yet.
+    promised: Mutex<BTreeMap<DiskId, u64>>,
     /// The scheduler's state, which the thread that holds the scheduler's lock lends to the others.
     lent: Mutex<(&'a mut WorkQueue, &'a mut Verifier)>,
 }
@@ -95,6 +98,7 @@ impl Repairer {
             courtesy,
             began: Instant::now(),
             batch: Default::default(),
+            promised: Mutex::new(Rank::RepairTargets, BTreeMap::new()),
             lent: Mutex::new(Rank::RepairRound, (queue, verifier)),
         };
         if one_at_a_time {
@@ -172,14 +176,15 @@ impl Repairer {
         let _pin = segments.pins.pin();
         let Some(segment) = self.store.view()?.live_segment(id)? else { return Ok(0) };
 
-        let (pool, size, to_move) =
-            (self.store.pool(), segment.geometry.file_len(), shards_to_move(&segment, round.survey));
-        let mut capacity = pool.capacity(pool.label().margin());
-        capacity.rooms.retain(|(_, room)| *room >= size);
-        let targets = capacity.choose(count, size, &segment.disks());
+        let (size, to_move) = (segment.geometry.file_len(), shards_to_move(&segment, round.survey));
+        let targets = self.choose_targets(round, &segment, count.min(to_move.len()));
         log::debug!("repair: segment {id} needs {to_move:?}, and {} disks were chosen", targets.len());
         let plan: BTreeMap<_, _> = to_move.iter().map(|(_, node)| *node).zip(targets).collect();
-        let staged = self.mover.stage(&segment, &plan)?;
+        let staged = self.mover.stage(&segment, &plan);
+        for member in plan.values() {
+            round.promised.lock().entry(member.id()).and_modify(|bytes| *bytes -= size);
+        }
+        let staged = staged?;
         let (bytes_written, bytes_read) = (staged.count() as u64 * size, staged.bytes_read);
         log::debug!("repair: segment {id} got {} shards for {bytes_read} bytes read", staged.count());
         self.progress.add(bytes_written);
@@ -188,6 +193,19 @@ impl Repairer {
         batch.planned.push(plan.len());
         batch.bytes += bytes_written;
         Ok(bytes_read)
+    }
+
+    /// Up to `count` disks for shards of the segment, which are promised that room.
+    fn choose_targets(&self, round: &RepairRound<'_>, segment: &Segment, count: usize) -> Vec<Member> {
+        let (pool, size, mut promised) = (self.store.pool(), segment.geometry.file_len(), round.promised.lock());
+        let mut capacity = pool.capacity(pool.label().margin());
+        for (member, room) in &mut capacity.rooms {
+            *room = room.saturating_sub(promised.get(&member.id()).copied().unwrap_or(0));
+        }
+        capacity.rooms.retain(|(_, room)| *room >= size);
+        let targets = capacity.choose(count, size, &segment.disks());
+        targets.iter().for_each(|member| *promised.entry(member.id()).or_default() += size);
+        targets
     }
 
     /// Makes the shards that have been written durable, and only then enters them in their rows.

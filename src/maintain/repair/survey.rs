@@ -245,6 +245,7 @@ impl Surveyor {
             let view = self.store.view()?;
             for segment in view.segments(first)?.take(BATCH) {
                 let segment = segment?;
+                self.store.segments().sizing.note_stored(&segment.geometry);
                 tally.count(&view, &segment)?;
                 from = Some(segment.id.next()).filter(|&next| next > first);
             }

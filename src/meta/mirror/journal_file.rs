@@ -228,7 +228,8 @@ impl Journal {
         let len = file.bytes.len();
         // A full disk can leave any length, but only the end block, as far as it fits, shows that nothing was cut off.
         let is_end_block = |rest: &[u8]| self.end_block(self.records.len()).starts_with(&rest[..rest.len().min(BLOCK)]);
-        let is_ragged = !len.is_multiple_of(BLOCK) && !(is_marked && file.bytes.get(end..).is_some_and(is_end_block));
+        let shows_its_end = is_marked && file.bytes.get(end..).is_some_and(is_end_block);
+        let is_ragged = !len.is_multiple_of(BLOCK) && !shows_its_end;
         let may_be_cut_off = len < STEP || len < end || is_ragged;
         if lacking > 0 || may_be_cut_off {
             return Ending::Unknown;

@@ -149,12 +149,6 @@ impl View<'_> {
         Ok(!usage.is_exact() || usage.live() < usage.referenced)
     }
 
-    /// By how much the extents that point into a segment exceed the bytes that they cover, if that is known.
-    pub fn bytes_saved_by_sharing(&self, id: SegmentId) -> Result<Option<u64>> {
-        let usage = self.usage(id)?;
-        Ok(usage.is_exact().then(|| usage.referenced - usage.live()))
-    }
-
     /// Dead segments, then the others with dead bytes, emptiest first.
     pub fn sparse_segments(&self) -> Result<impl Iterator<Item = Result<Candidate>>> {
         self.ranked(0..SHORT)

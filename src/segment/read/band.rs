@@ -15,7 +15,7 @@ use crate::segment::geometry::ShardName;
 use crate::segment::geometry::{Geometry, Segment};
 
 /// Lost cells are decoded in slices of this length.
-pub(super) const SLICE: usize = 512 << 10;
+pub(super) const SLICE: usize = 256 << 10;
 /// The inputs of one slice may take this fraction of the cache.
 const SHARE_OF_CACHE: usize = 3;
 

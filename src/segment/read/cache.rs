@@ -28,6 +28,7 @@ pub(super) struct Run {
     pub shard: ShardName,
     pub range: Range<usize>,
     pub content: Mutex<Content>,
+    is_decoded: bool,
 }
 
 /// Consecutive parts of a range, each with the run that it lies in.
@@ -43,10 +44,19 @@ pub(super) enum Afterwards {
 /// A run's shard and its end.
 type Place = (ShardName, usize);
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Worth {
+    /// It has been read, and one request would bring it back.
+    Read,
+    /// It has been read, and decoding it again could take the whole stripe.
+    Decoded,
+    Awaited,
+}
+
 /// The lowest is evicted first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Priority {
-    is_awaited: bool,
+    worth: Worth,
     touched_at: u64,
 }
 
@@ -92,8 +102,12 @@ impl Index {
     fn insert(&mut self, run: Arc<Run>, unread: usize) {
         self.touches += 1;
         self.bytes += weight(&run);
-        let (place, priority) =
-            ((run.shard, run.range.end), Priority { is_awaited: unread > 0, touched_at: self.touches });
+        let worth = match (unread, run.is_decoded) {
+            (1.., _) => Worth::Awaited,
+            (0, true) => Worth::Decoded,
+            (0, false) => Worth::Read,
+        };
+        let (place, priority) = ((run.shard, run.range.end), Priority { worth, touched_at: self.touches });
         self.by_priority.insert(priority, place);
         self.entries.insert(place, Entry { run, unread, priority });
     }
@@ -145,7 +159,12 @@ impl RunCache {
             let known = run.as_ref().and_then(|run| index.remove((shard, run.range.end)));
             let unread = known.map_or(wanted.min(part.len()), |entry| entry.unread);
             let new = || {
-                Arc::new(Run { shard, range: part.clone(), content: Mutex::new(Rank::CacheSlot, start(part.clone())) })
+                Arc::new(Run {
+                    shard,
+                    range: part.clone(),
+                    content: Mutex::new(Rank::CacheSlot, start(part.clone())),
+                    is_decoded: false,
+                })
             };
             index.insert(run.get_or_insert_with(new).clone(), unread);
         }
@@ -155,9 +174,14 @@ impl RunCache {
         parts
     }
 
-    /// Takes the place of whatever the cache has of this range.
+    /// Decoded bytes take the place of whatever the cache has of this range.
     pub fn put(&self, shard: ShardName, range: &Range<usize>, bytes: Bytes) {
-        let run = Run { shard, range: range.clone(), content: Mutex::new(Rank::CacheSlot, Content::Ready(bytes)) };
+        let run = Run {
+            shard,
+            range: range.clone(),
+            content: Mutex::new(Rank::CacheSlot, Content::Ready(bytes)),
+            is_decoded: true,
+        };
         let mut index = self.index.lock();
         for old in index.parts(shard, range).into_iter().filter_map(|(_, run)| run) {
             index.remove((shard, old.range.end));

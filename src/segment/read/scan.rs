@@ -105,7 +105,7 @@ pub(super) struct Scanning(Pending<ScanStep>);
 
 impl Scanning {
     /// Reads block-aligned, rising runs of the body in the background, past every cache. If the header
-    /// is damaged it reads the whole body, which is the only way to prove any of it.
+    /// is damaged and has not been restored yet, it reads the whole body, which is the only way to prove any of it.
     pub fn start(
         shard: Shard,
         member: &Member,
@@ -188,7 +188,9 @@ impl Scanner {
     }
 
     fn plan_body(&mut self, mut runs: Vec<Range<usize>>) {
-        if !self.shard.is_sealed_header(&self.header) {
+        let has_checksums = self.shard.is_sealed_header(&self.header)
+            || (!runs.is_empty() && self.headers.sealed_header(&self.shard).is_some());
+        if !has_checksums {
             runs = std::iter::once(0..self.shard.geometry.body_len()).collect();
         }
         for run in runs {

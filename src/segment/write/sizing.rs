@@ -4,13 +4,14 @@
 //! take memory, and an fsync has to wait until they are sealed.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use crate::clock::Instant;
 use crate::code::Params;
-use crate::pool::Pool;
+use crate::pool::{DEFAULT_SHARD, Pool};
 use crate::segment::geometry::Geometry;
 
 /// After an fsync, another is expected for this long.
@@ -19,6 +20,8 @@ const FSYNC_ECHO: Duration = Duration::from_secs(3);
 pub struct Sizing {
     pool: Arc<Pool>,
     fsyncs: Mutex<Fsyncs>,
+    /// The longest shard that a survey has come across.
+    longest_stored: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -29,12 +32,20 @@ struct Fsyncs {
 
 impl Sizing {
     pub fn new(pool: Arc<Pool>) -> Self {
-        Self { pool, fsyncs: Mutex::default() }
+        Self { pool, fsyncs: Mutex::default(), longest_stored: AtomicUsize::new(0) }
     }
 
     /// The most that a segment of this code holds, whichever mount has written it. Reserves go by this.
     pub fn largest(&self, code: Params) -> usize {
-        Geometry::capacity(code, self.pool.label().longest_shard() as usize)
+        let allowed = self.pool.label().longest_shard() as usize;
+        Geometry::capacity(code, allowed.max(self.longest_stored.load(Relaxed)))
+    }
+
+    /// The first release drops the shard limit from the label, but the long shards are still there.
+    pub fn note_stored(&self, geometry: &Geometry) {
+        if geometry.body_len() > DEFAULT_SHARD as usize {
+            self.longest_stored.fetch_max(geometry.body_len(), Relaxed);
+        }
     }
 
     /// The most that a segment holds while the pool is busy with fsyncs, or nearly full.

@@ -1,6 +1,9 @@
 //! Stripes that were written with plenty of memory, in a pool that is mounted with little.
 
+use std::time::Duration;
+
 use super::seeded;
+use crate::clock::simulated;
 use crate::disk::BLOCK;
 use crate::maintain::Task;
 use crate::memory::Budget;
@@ -29,6 +32,21 @@ fn new_segments_shrink_to_fit() {
         assert!(rig.segments()[before..].iter().all(|segment| fits(segment.geometry.len)));
         assert!(rig.segments().len() > before);
         rig.assert_sound();
+    });
+}
+
+#[test]
+fn the_cleaners_reserve_holds_the_longest_segment_even_if_the_label_has_forgotten_it() {
+    seeded(|| {
+        let (machine, options) = machine_with(&[4 << 30; 2]);
+        let mut rig = Rig::create(machine, options, code(1, 1), 8 << 20);
+        rig.volume.pool().labels.set_shard_limit(Some(10 << 20)).unwrap();
+        simulated::advance(Duration::from_secs(10));
+        rig.add_file("long", 10 << 20);
+        rig.volume.pool().labels.set_shard_limit(None).unwrap();
+        rig.remount(|_| {});
+        rig.settle();
+        assert_eq!(rig.segment_size(), 10 << 20);
     });
 }
 
