@@ -22,9 +22,9 @@ const NEIGHBOURHOOD: u64 = 1 << 20;
 const WALK_ENDS_AFTER: u64 = 16;
 /// The bytes that may be fetched for each byte that a stream has read.
 const FETCHED_PER_READ: u64 = 4;
-const MAX_WINDOW: u64 = 64 << 20;
-/// A walk through small files can end anywhere in a segment. So its window is this much, or a quarter of what it has read.
-const WALK_WINDOW: u64 = 4 << 20;
+const MAX_WINDOW: u64 = 128 << 20;
+/// A stream can end anywhere. So beyond a first window, it gets no more than this fraction of what it has read.
+const READ_PER_WINDOW: u64 = 4;
 /// A stream that has sat out this many reads no longer takes a share of the windows.
 const IDLE_AFTER: u64 = 256;
 
@@ -37,6 +37,14 @@ pub(super) enum Subject {
 }
 
 impl Subject {
+    /// That of a file spans several symbols on each disk. What follows a walk in its segment may be anything.
+    fn first_window(self) -> u64 {
+        match self {
+            Self::File(_) => 72 << 20,
+            Self::Segment(_) => 8 << 20,
+        }
+    }
+
     /// How much a stream has to read before anything is fetched for it.
     fn proof(self) -> u64 {
         match self {
@@ -92,10 +100,7 @@ impl Stream {
         // Most of the proof earns nothing, since a scattered read can be that long.
         let earning = self.bytes_read.saturating_sub(self.subject.proof() * 3 / 4);
         let credit = (FETCHED_PER_READ * earning).saturating_sub(self.bytes_fetched);
-        let window = match self.subject {
-            Subject::File(_) => window,
-            Subject::Segment(_) => window.min(WALK_WINDOW.max(self.bytes_read / 4)),
-        };
+        let window = window.min(self.subject.first_window().max(self.bytes_read / READ_PER_WINDOW));
         let end = (start + credit).min(self.position + window).min(size);
         let (lead, batch) = (start.saturating_sub(self.position), end.saturating_sub(start));
         if self.bytes_read < self.subject.proof() || batch == 0 || (batch < lead && end < size) {

@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use super::files::{PAGES, seed};
 use super::findings::Findings;
 use super::root::{self, GROUP, PageChecksums, Root};
-use crate::disk::{self, Access, BLOCK, Lane, Pending};
+use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::lock;
 use crate::pool::{DiskId, Member, Pool};
@@ -20,6 +20,15 @@ use crate::pool::{DiskId, Member, Pool};
 const PATIENCE: Duration = Duration::from_millis(100);
 /// Each covers 2 MiB of the tree's file.
 const CACHED_TABLES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+/// A hard disk reads this much in a third of the time of a seek.
+const NEIGHBOURHOOD: u64 = 512 << 10;
+
+/// Brings the pages around `offset` into the kernel's cache. Those that were written together are mostly read
+/// together. If this fails, the one page may still be readable.
+fn cache_neighbours(disk: &dyn Disk, name: &str, offset: u64) {
+    let mut pages = Buffer::new(NEIGHBOURHOOD as usize);
+    let _ = disk.read(name, offset - offset % NEIGHBOURHOOD, &mut pages, Access::Cached);
+}
 
 /// The tree's file as of the current root.
 pub struct PageReader {
@@ -143,8 +152,11 @@ impl PageReader {
         let (mut misread, mut shortage) = (Vec::new(), None);
         loop {
             asked.extend(sources.next().map(|member| {
-                let name = member.file(PAGES);
+                let (name, seeks) = (member.file(PAGES), member.seeks());
                 let read = member.drive().submit(Lane::Read, move |disk| {
+                    if seeks {
+                        cache_neighbours(disk, &name, offset);
+                    }
                     let mut page = vec![0; BLOCK];
                     disk.read(&name, offset, &mut page, Access::Cached).map(|_| page)
                 });

@@ -79,7 +79,7 @@ impl Member {
     }
 
     /// Whether it is a hard disk, or is as slow to flush as one.
-    pub(super) fn seeks(&self) -> bool {
+    pub fn seeks(&self) -> bool {
         self.0.rotates || *self.0.quickest_label.lock() >= Some(TWO_SEEKS)
     }
 
