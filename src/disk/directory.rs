@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice};
-use std::num::NonZeroUsize;
+use std::num::{NonZeroU64, NonZeroUsize};
 use std::os::fd::AsFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -254,6 +254,12 @@ impl Disk for Directory {
             }
             Ok(done)
         })
+    }
+
+    fn advise_reading(&self, name: &str, offset: u64, len: u64) {
+        let advise = |file: &Arc<File>| fs::fadvise(file, offset, NonZeroU64::new(len), Advice::WillNeed);
+        // The read that follows reports whatever is wrong.
+        let _ = self.with_file(name, false, Access::Cached, advise);
     }
 
     fn write(&self, name: &str, offset: u64, parts: &[&[u8]], access: Access) -> io::Result<()> {

@@ -310,7 +310,9 @@ impl Drive {
             MutexGuard::unlocked(&mut state, || job(self));
             if lane == Lane::Read {
                 state.latency = (state.latency * 7 + began.elapsed()) / 8;
-            } else if WRITING.contains(&lane) {
+            }
+            // A probe does not touch the medium.
+            if lane != Lane::Probe {
                 state.note_progress();
             }
             state.queues[index].running.retain(|&(worker, _)| worker != thread);

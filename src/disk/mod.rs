@@ -71,6 +71,8 @@ pub trait Disk: Send + Sync {
     fn len(&self, name: &str) -> io::Result<u64>;
     /// Fills `into`, short only at the end of the file.
     fn read(&self, name: &str, offset: u64, into: &mut [u8], access: Access) -> io::Result<usize>;
+    /// Says that a range will soon be read through the page cache. It does not wait for the bytes.
+    fn advise_reading(&self, _name: &str, _offset: u64, _len: u64) {}
     /// Writes the parts end to end into an existing file.
     fn write(&self, name: &str, offset: u64, parts: &[&[u8]], access: Access) -> io::Result<()>;
     fn set_len(&self, name: &str, len: u64) -> io::Result<()>;

@@ -1,4 +1,4 @@
-//! Tells whether a file has been the source of a copy, which is the only way for its own bytes to become shared.
+//! Tells whether a file has taken part in a copy, which is the only way for its bytes to become shared.
 
 use parking_lot::Mutex;
 
@@ -14,9 +14,9 @@ impl CopyWatch {
     }
 
     /// Call it within the transaction that shares the bytes.
-    pub(super) fn note_copy_from(&self, ino: Ino) {
+    pub(super) fn note_copy(&self, from: Ino, to: Ino) {
         if let Some((watched, was_copied)) = &mut *self.0.lock() {
-            *was_copied |= *watched == ino;
+            *was_copied |= [from, to].contains(watched);
         }
     }
 

@@ -131,7 +131,7 @@ impl Fs {
         if range.is_empty() {
             return Ok(0);
         }
-        self.copy_watch.note_copy_from(from);
+        self.copy_watch.note_copy(from, to);
         let progress = txn.share(from, range.clone(), to, to_offset, STEP)?;
         let copied = progress.reached - range.start;
         inode.count_mapped(progress.mapped);

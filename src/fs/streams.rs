@@ -18,7 +18,7 @@ const DISORDER: u64 = 8;
 const LONGEST_SKIP: u64 = 3;
 /// The files of a directory are seldom read in just the order in which they were written.
 const NEIGHBOURHOOD: u64 = 1 << 20;
-/// Small files that are read at random meet by chance, unless a stream ends after this many other reads.
+/// Small files that are read at random meet by chance, unless a stream ends after this many others.
 const WALK_ENDS_AFTER: u64 = 16;
 /// The bytes that may be fetched for each byte that a stream has read.
 const FETCHED_PER_READ: u64 = 4;
@@ -66,6 +66,7 @@ struct Table {
     /// The most recently used first.
     streams: VecDeque<Stream>,
     reads: u64,
+    small_file_reads: u64,
 }
 
 struct Stream {
@@ -75,11 +76,13 @@ struct Stream {
     bytes_read: u64,
     bytes_fetched: u64,
     fetched_to: u64,
+    /// The table's counts at its last read.
     last_read: u64,
+    last_small_file_read: u64,
 }
 
 impl Stream {
-    /// `now` counts the reads of all streams.
+    /// `now` counts the reads of small files.
     fn is_continued_by(&self, subject: Subject, read: &Range<u64>, now: u64) -> bool {
         let len = read.end - read.start;
         let (ahead, behind) = (read.start.saturating_sub(self.position), self.position.saturating_sub(read.start));
@@ -87,7 +90,8 @@ impl Stream {
         let is_near = match subject {
             Subject::File(_) => is_in_order,
             Subject::Segment(_) => {
-                (is_in_order || ahead.max(behind) <= NEIGHBOURHOOD) && now - self.last_read <= WALK_ENDS_AFTER
+                (is_in_order || ahead.max(behind) <= NEIGHBOURHOOD)
+                    && now - self.last_small_file_read <= WALK_ENDS_AFTER
             }
         };
         self.subject == subject && is_near
@@ -119,9 +123,10 @@ impl Streams {
     /// Takes note of a read within a subject of `size` bytes; returns what to fetch now.
     pub fn note(&self, subject: Subject, read: Range<u64>, size: u64) -> Option<Range<u64>> {
         let len = read.end - read.start;
-        let Table { streams, reads } = &mut *self.table.lock();
+        let Table { streams, reads, small_file_reads } = &mut *self.table.lock();
         *reads += 1;
-        let continues = |stream: &Stream| stream.is_continued_by(subject, &read, *reads);
+        *small_file_reads += u64::from(matches!(subject, Subject::Segment(_)));
+        let continues = |stream: &Stream| stream.is_continued_by(subject, &read, *small_file_reads);
         let known = streams.iter().position(continues).and_then(|index| streams.remove(index));
         let is_new = known.is_none();
         let mut stream = known.unwrap_or(Stream {
@@ -131,8 +136,10 @@ impl Streams {
             bytes_fetched: 0,
             fetched_to: 0,
             last_read: 0,
+            last_small_file_read: 0,
         });
         (stream.position, stream.last_read) = (stream.position.max(read.end), *reads);
+        stream.last_small_file_read = *small_file_reads;
         stream.bytes_read += len;
 
         let recent = streams.iter().take_while(|other| *reads - other.last_read < IDLE_AFTER);

@@ -5,6 +5,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -35,7 +36,7 @@ const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
 ///
 /// `FUSE_ASYNC_DIO` must stay out. With it the kernel keeps pages that were read during a direct
 /// write, and later writes their old bytes back. And the parts of one direct read can take all of
-/// [`MAX_BACKGROUND`], while they wait for cached writes that need a place there too.
+/// [`BACKGROUND_REQUESTS`], while they wait for cached writes that need a place there too.
 const WANTED: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
     .union(InitFlags::FUSE_ABORT_ERROR)
     .union(InitFlags::FUSE_CACHE_SYMLINKS)
@@ -43,8 +44,10 @@ const WANTED: InitFlags = InitFlags::FUSE_PARALLEL_DIROPS
     .union(InitFlags::FUSE_HANDLE_KILLPRIV_V2);
 
 pub const MAX_REQUEST: u32 = 1 << 20;
-/// Bounds the cached writes and the readahead that are under way.
-const MAX_BACKGROUND: u16 = 32;
+/// Bounds the cached writes and the readahead that are under way. They share one queue in the kernel, so reads
+/// stand still while writes that wait for the disks have taken every place. Each of those writes takes memory.
+const BACKGROUND_REQUESTS: RangeInclusive<usize> = 32..=256;
+const MEMORY_PER_BACKGROUND_REQUEST: usize = 16 * MAX_REQUEST as usize;
 /// Leaving a write to another thread means copying its data, so a large one first waits for a turn.
 const CHEAP_TO_COPY: usize = 64 << 10;
 const WRITE_PATIENCE: Duration = Duration::from_millis(10);
@@ -118,7 +121,9 @@ impl Filesystem for Adapter {
         let _ = config.set_max_write(MAX_REQUEST);
         // This fails, and leaves the default, if it is more than the kernel has offered. Zero is not allowed.
         let _ = config.set_max_readahead(self.readahead.max(1));
-        let _ = config.set_max_background(MAX_BACKGROUND);
+        let affordable = self.service.fs.store().pool().options().memory.total / MEMORY_PER_BACKGROUND_REQUEST;
+        let _ = config
+            .set_max_background(affordable.clamp(*BACKGROUND_REQUESTS.start(), *BACKGROUND_REQUESTS.end()) as u16);
         Ok(())
     }
 

@@ -131,6 +131,8 @@ pub struct DefragTotals {
     pub bytes_rewritten: u64,
     /// Scattered bytes that were left where they are, since moving them would unshare them.
     pub bytes_shared: u64,
+    /// Scattered bytes that were passed over, since their file kept being copied.
+    pub bytes_skipped: u64,
 }
 
 /// Totals since the mount.

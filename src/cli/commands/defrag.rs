@@ -40,11 +40,15 @@ fn inode_of(top: &Path, path: &Path) -> Result<u64> {
 }
 
 fn describe(totals: DefragTotals) -> String {
-    let DefragTotals { files_checked, files_rewritten, bytes_rewritten, bytes_shared } = totals;
+    let DefragTotals { files_checked, files_rewritten, bytes_rewritten, bytes_shared, bytes_skipped } = totals;
     let checked = count(files_checked as usize, "file");
-    let done = format!("checked {checked}, and rewrote {} in {files_rewritten} of them", size(bytes_rewritten));
-    match bytes_shared {
-        0 => done,
-        _ => format!("{done}; {} stay scattered, since copies share them", size(bytes_shared)),
+    let mut parts =
+        vec![format!("checked {checked}, and rewrote {} in {files_rewritten} of them", size(bytes_rewritten))];
+    if bytes_shared > 0 {
+        parts.push(format!("{} stay scattered, since copies share them", size(bytes_shared)));
     }
+    if bytes_skipped > 0 {
+        parts.push(format!("{} were being copied, so run it again for those", size(bytes_skipped)));
+    }
+    parts.join("; ")
 }

@@ -39,6 +39,14 @@ pub struct Defragmenter {
     totals: Published<Option<DefragTotals>>,
 }
 
+/// The bytes of a region that stay where they are.
+#[derive(Default)]
+struct Left {
+    shared: u64,
+    /// The file was copied meanwhile, so these may be shared by now.
+    skipped: u64,
+}
+
 impl Defragmenter {
     pub fn new(fs: Arc<Fs>, shutdown: Arc<Shutdown>) -> Self {
         let running = Mutex::new(Rank::Defragmenting, ());
@@ -120,15 +128,18 @@ impl Defragmenter {
         let (mut at, mut attempts, moved_before) = (0, 0, copier.bytes_moved);
         loop {
             self.shutdown.check_open()?;
-            self.fs.copy_watch.start(file.ino);
             let region = self.next_region(file, at)?;
             let Some(last) = region.last() else { break };
-            let shared = if self.is_scattered(&region) { self.rewrite(file.ino, &region, copier)? } else { 0 };
+            let left =
+                if self.is_scattered(&region) { self.rewrite(file.ino, &region, copier)? } else { Left::default() };
             attempts += 1;
-            if self.fs.copy_watch.was_copied() && attempts < ATTEMPTS {
+            if left.skipped > 0 && attempts < ATTEMPTS {
                 continue;
             }
-            self.add_to_totals(|totals| totals.bytes_shared += shared);
+            self.add_to_totals(|totals| {
+                totals.bytes_shared += left.shared;
+                totals.bytes_skipped += left.skipped;
+            });
             self.progress.add(bytes_in(&region));
             (at, attempts) = (last.end(), 0);
         }
@@ -165,17 +176,20 @@ impl Defragmenter {
         breaks > 1 + bytes_in(extents) / LONG_RUN.min(segment / RUNS_PER_SEGMENT).max(1) as u64
     }
 
-    /// Returns the bytes that it has left because they are shared, or may have been shared meanwhile.
-    fn rewrite(&self, ino: Ino, region: &[Extent], copier: &mut Copier<'_>) -> Result<u64> {
+    fn rewrite(&self, ino: Ino, region: &[Extent], copier: &mut Copier<'_>) -> Result<Left> {
+        // Within a transaction no copy is under way. So each one either shows in the listing or trips the watch.
+        let txn = self.store.begin_background()?;
+        self.fs.copy_watch.start(ino);
+        drop(txn);
         let (mut sharing, mut own) = (Sharing::default(), Vec::new());
         for &extent in region {
             if !sharing.includes(&self.store, extent.span)? {
                 own.push(extent);
             }
         }
-        let mut shared = bytes_in(region) - bytes_in(&own);
+        let mut left = Left { shared: bytes_in(region) - bytes_in(&own), skipped: 0 };
         if !self.is_scattered(&own) {
-            return Ok(shared);
+            return Ok(left);
         }
         let pieces: Vec<Piece> = own.into_iter().map(|extent| (ino, extent)).collect();
         let copied = copier.copy(&cut(&pieces, &[]), |txn, piece, bytes| {
@@ -185,13 +199,13 @@ impl Defragmenter {
                 ));
             }
             if self.fs.copy_watch.was_copied() {
-                shared += bytes.len() as u64;
+                left.skipped += bytes.len() as u64;
                 return Ok(0);
             }
             move_piece(txn, piece, bytes)
         });
         self.add_to_totals(|totals| totals.bytes_rewritten = copier.bytes_moved);
-        copied.map(|()| shared)
+        copied.map(|()| left)
     }
 
     fn add_to_totals(&self, add: impl FnOnce(&mut DefragTotals)) {

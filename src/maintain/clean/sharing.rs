@@ -40,5 +40,7 @@ fn list_shared(store: &Store, id: SegmentId) -> Result<RangeSet<usize>> {
             covered.insert(range);
         }
     }
+    // The other users of these bytes may have followed the cleaner's copy already.
+    ranges.extend(store.view()?.forwarded(id)?);
     Ok(ranges)
 }

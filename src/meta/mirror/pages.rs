@@ -11,7 +11,7 @@ use parking_lot::{Mutex, RwLock};
 use super::files::{PAGES, seed};
 use super::findings::Findings;
 use super::root::{self, GROUP, PageChecksums, Root};
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending};
+use crate::disk::{self, Access, BLOCK, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::lock;
 use crate::pool::{DiskId, Member, Pool};
@@ -22,13 +22,7 @@ const PATIENCE: Duration = Duration::from_millis(100);
 const CACHED_TABLES: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 /// A hard disk reads this much in a third of the time of a seek.
 const NEIGHBOURHOOD: u64 = 512 << 10;
-
-/// Brings the pages around `offset` into the kernel's cache. Those that were written together are mostly read
-/// together. If this fails, the one page may still be readable.
-fn cache_neighbours(disk: &dyn Disk, name: &str, offset: u64) {
-    let mut pages = Buffer::new(NEIGHBOURHOOD as usize);
-    let _ = disk.read(name, offset - offset % NEIGHBOURHOOD, &mut pages, Access::Cached);
-}
+const NEIGHBOURHOODS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// The tree's file as of the current root.
 pub struct PageReader {
@@ -43,6 +37,7 @@ pub struct PageReader {
     guest: Option<Member>,
     /// The disks that have kept a reader waiting, the latest last. They may only have been busy.
     late: Mutex<Vec<DiskId>>,
+    neighbourhoods: Mutex<LruCache<(DiskId, u64), ()>>,
     /// The pages that have been read since [`record_reads`](Self::record_reads).
     pages_read: Mutex<Option<Vec<u64>>>,
 }
@@ -57,6 +52,7 @@ impl PageReader {
             findings,
             guest,
             late: Mutex::default(),
+            neighbourhoods: Mutex::new(LruCache::new(NEIGHBOURHOODS)),
             pages_read: Mutex::default(),
         }
     }
@@ -140,6 +136,13 @@ impl PageReader {
         sources
     }
 
+    /// Pages that were written together are mostly read together, so a hard disk is asked for those around
+    /// `offset` too. It is asked only once, since a bad sector among them would hold it up each time.
+    fn new_neighbourhood(&self, member: &Member, offset: u64) -> Option<u64> {
+        let start = offset - offset % NEIGHBOURHOOD;
+        (member.seeks() && self.neighbourhoods.lock().put((member.id(), start), ()).is_none()).then_some(start)
+    }
+
     fn note_late(&self, id: DiskId) {
         let mut late = self.late.lock();
         late.retain(|&other| other != id);
@@ -152,11 +155,9 @@ impl PageReader {
         let (mut misread, mut shortage) = (Vec::new(), None);
         loop {
             asked.extend(sources.next().map(|member| {
-                let (name, seeks) = (member.file(PAGES), member.seeks());
+                let (name, neighbourhood) = (member.file(PAGES), self.new_neighbourhood(&member, offset));
                 let read = member.drive().submit(Lane::Read, move |disk| {
-                    if seeks {
-                        cache_neighbours(disk, &name, offset);
-                    }
+                    neighbourhood.inspect(|&start| disk.advise_reading(&name, start, NEIGHBOURHOOD));
                     let mut page = vec![0; BLOCK];
                     disk.read(&name, offset, &mut page, Access::Cached).map(|_| page)
                 });

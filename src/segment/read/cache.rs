@@ -28,7 +28,8 @@ pub(super) struct Run {
     pub shard: ShardName,
     pub range: Range<usize>,
     pub content: Mutex<Content>,
-    is_decoded: bool,
+    /// It is kept as if this many more bytes had passed through the cache before it.
+    bonus: u64,
 }
 
 /// Consecutive parts of a range, each with the run that it lies in.
@@ -44,19 +45,12 @@ pub(super) enum Afterwards {
 /// A run's shard and its end.
 type Place = (ShardName, usize);
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Worth {
-    /// It has been read, and one request would bring it back.
-    Read,
-    /// It has been read, and decoding it again could take the whole stripe.
-    Decoded,
-    Awaited,
-}
-
 /// The lowest is evicted first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Priority {
-    worth: Worth,
+    is_awaited: bool,
+    /// The bytes that had passed through the cache when the run was last touched, and its bonus.
+    age: u64,
     touched_at: u64,
 }
 
@@ -73,6 +67,7 @@ struct Index {
     by_priority: BTreeMap<Priority, Place>,
     bytes: usize,
     touches: u64,
+    bytes_passed: u64,
 }
 
 /// Alignment can add a block on either side.
@@ -102,12 +97,9 @@ impl Index {
     fn insert(&mut self, run: Arc<Run>, unread: usize) {
         self.touches += 1;
         self.bytes += weight(&run);
-        let worth = match (unread, run.is_decoded) {
-            (1.., _) => Worth::Awaited,
-            (0, true) => Worth::Decoded,
-            (0, false) => Worth::Read,
-        };
-        let (place, priority) = ((run.shard, run.range.end), Priority { worth, touched_at: self.touches });
+        let age = self.bytes_passed.saturating_add(run.bonus);
+        let (place, priority) =
+            ((run.shard, run.range.end), Priority { is_awaited: unread > 0, age, touched_at: self.touches });
         self.by_priority.insert(priority, place);
         self.entries.insert(place, Entry { run, unread, priority });
     }
@@ -157,13 +149,14 @@ impl RunCache {
         let mut parts = index.parts(shard, range);
         for (part, run) in &mut parts {
             let known = run.as_ref().and_then(|run| index.remove((shard, run.range.end)));
+            index.bytes_passed += if known.is_none() { part.len() as u64 } else { 0 };
             let unread = known.map_or(wanted.min(part.len()), |entry| entry.unread);
             let new = || {
                 Arc::new(Run {
                     shard,
                     range: part.clone(),
                     content: Mutex::new(Rank::CacheSlot, start(part.clone())),
-                    is_decoded: false,
+                    bonus: 0,
                 })
             };
             index.insert(run.get_or_insert_with(new).clone(), unread);
@@ -176,11 +169,12 @@ impl RunCache {
 
     /// Decoded bytes take the place of whatever the cache has of this range.
     pub fn put(&self, shard: ShardName, range: &Range<usize>, bytes: Bytes) {
+        // Decoding them again could take the whole stripe.
         let run = Run {
             shard,
             range: range.clone(),
             content: Mutex::new(Rank::CacheSlot, Content::Ready(bytes)),
-            is_decoded: true,
+            bonus: self.budget as u64,
         };
         let mut index = self.index.lock();
         for old in index.parts(shard, range).into_iter().filter_map(|(_, run)| run) {

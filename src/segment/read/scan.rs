@@ -121,6 +121,7 @@ impl Scanning {
             headers: headers.clone(),
             effort,
             header: Buffer::new(header_len),
+            known_header: None,
             wanted: Some(runs),
             runs: Vec::new(),
             to_read: std::iter::once(0..header_len).collect(),
@@ -152,6 +153,8 @@ struct Scanner {
     headers: Arc<HeaderCache>,
     effort: Effort,
     header: Buffer,
+    /// The right header, if the cache had it when the runs were planned.
+    known_header: Option<Arc<[u8]>>,
     /// The runs that were asked for, until the header has been read.
     wanted: Option<Vec<Range<usize>>>,
     runs: Vec<(usize, Buffer)>,
@@ -188,8 +191,9 @@ impl Scanner {
     }
 
     fn plan_body(&mut self, mut runs: Vec<Range<usize>>) {
-        let has_checksums = self.shard.is_sealed_header(&self.header)
-            || (!runs.is_empty() && self.headers.sealed_header(&self.shard).is_some());
+        self.known_header = self.headers.sealed_header(&self.shard);
+        let has_checksums =
+            self.shard.is_sealed_header(&self.header) || (!runs.is_empty() && self.known_header.is_some());
         if !has_checksums {
             runs = std::iter::once(0..self.shard.geometry.body_len()).collect();
         }
@@ -234,13 +238,14 @@ impl Scanner {
     }
 
     fn verify(self, disk: &dyn Disk) -> io::Result<Scan> {
-        let Self { shard, header, runs, unreadable, headers, .. } = self;
+        let Self { shard, header, runs, unreadable, headers, known_header, .. } = self;
         let is_unreadable = |block: usize| unreadable.contains(&(header.len() + block * BLOCK));
         let header_unreadable = unreadable.first().is_some_and(|&offset| offset < header.len());
         let is_sealed = shard.is_sealed_header(&header);
-        let restored = runs.first().filter(|_| !is_sealed).and_then(|(_, body)| {
-            headers.sealed_header(&shard).or_else(|| shard.restore_header(&header, body, is_unreadable))
-        });
+        let restored = runs
+            .first()
+            .filter(|_| !is_sealed)
+            .and_then(|(_, body)| known_header.or_else(|| shard.restore_header(&header, body, is_unreadable)));
         let header_and_length_ok = restored.is_none()
             && !header_unreadable
             && shard.is_well_formed(&header)

@@ -41,7 +41,7 @@ fn a_scattered_file_is_rewritten_once_and_no_other() {
         let bytes_rewritten = (BLOCKS * PIECE) as u64;
         assert_eq!(
             defragment(&rig),
-            DefragTotals { files_checked: 2, files_rewritten: 1, bytes_rewritten, bytes_shared: 0 }
+            DefragTotals { files_checked: 2, files_rewritten: 1, bytes_rewritten, ..DefragTotals::default() }
         );
         assert!(extents(&rig, ino) <= 2);
         assert_eq!(defragment(&rig), DefragTotals { files_checked: 2, ..DefragTotals::default() });
