@@ -1,6 +1,7 @@
 //! Real disks that fail in real ways: ext4 on loop devices, and a cgroup that slows them down.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -9,7 +10,7 @@ use std::process::{Command, Stdio};
 use rustix::fs::{major, minor};
 use tempfile::NamedTempFile;
 
-use crate::common::{run, wait_until};
+use crate::common::{KIB, MIB, random_bytes, run, wait_until};
 
 /// For cleaning up, which must go on whatever state the test has left.
 pub fn attempt(command: &mut Command) {
@@ -101,6 +102,21 @@ impl Device {
     pub fn turn_read_only(&self) {
         let node = fs::canonicalize(format!("/sys/dev/block/{}", self.number())).unwrap();
         fs::write(Path::new("/sys/fs/ext4").join(node.file_name().unwrap()).join("trigger_fs_error"), "test").unwrap();
+    }
+
+    /// Another program takes every last block, with bytes that do not compress. Returns its file. One large write
+    /// is not enough: it fails while there is still room for a small shard.
+    pub fn fill(&self) -> PathBuf {
+        let dir = self.dir.join("lost+found");
+        fs::create_dir_all(&dir).unwrap();
+        let path = dir.join("filler");
+        let mut file = File::options().append(true).create(true).open(&path).unwrap();
+        for size in [MIB, 4 * KIB, 4 * KIB] {
+            let bytes = random_bytes(size, size as usize);
+            while file.write_all(&bytes).is_ok() {}
+            self.flush();
+        }
+        path
     }
 
     pub fn flush(&self) {

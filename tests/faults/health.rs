@@ -19,8 +19,7 @@ fn damage_that_a_scrub_could_not_heal_counts_until_it_is_healed() {
     let victim = (1..=3).find(|number| !rig.mirrors().contains(number)).unwrap();
     rig.unmount();
     flip_bit(&rig.shards(victim)[0], 10_000);
-    let filler = rig.disk(victim).join("lost+found/filler");
-    rig.sh(&format!("! cat /dev/zero > {0}; sync {0}", filler.display())).ok();
+    let filler = rig.device(victim).fill();
 
     rig.mount(&[]);
     rig.pbfs(&["scrub", "mnt"]).exits(UNHEALTHY).says("could not be rewritten");

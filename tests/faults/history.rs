@@ -159,9 +159,9 @@ fn full_disks_still_record_how_far_the_pool_has_got() {
     let home = rig.file_named(restored, "journal").parent().unwrap().display().to_string();
     rig.sh(&format!("mkdir image; cp -a {home}/journal {home}/pages {home}/root.? image")).ok();
     rig.store("new", 1);
-    let fillers: Vec<_> = (1..=3).map(|number| rig.disk(number).join("lost+found/filler")).collect();
+    let fillers: Vec<_> = (1..=3).map(|number| rig.device(number).fill()).collect();
     for filler in &fillers {
-        rig.sh(&format!("! cat /dev/zero > {0}; truncate -s -1M {0}", filler.display())).ok();
+        rig.sh(&format!("truncate -s -1M {}", filler.display())).ok();
     }
     rig.wait_for_disk(1, "full");
     rig.unmount();

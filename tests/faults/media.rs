@@ -1,7 +1,6 @@
 //! Small faults of a disk stay small: bad sectors, lost writes, and full copy-on-write filesystems.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -176,16 +175,6 @@ fn a_write_that_only_close_reports_as_lost_fails_the_disk() {
     rig.verify_without(&[1]);
 }
 
-/// Another program takes every last block, with bytes that do not compress.
-fn crowd(device: &Device) {
-    let mut file = File::options().append(true).create(true).open(device.dir.join("other")).unwrap();
-    for size in [MIB, 4 * KIB, 4 * KIB] {
-        let bytes = random_bytes(size, size as usize);
-        while file.write_all(&bytes).is_ok() {}
-        device.flush();
-    }
-}
-
 #[test]
 fn labels_have_the_blocks_to_grow_on_a_full_disk() {
     let mut rig = Rig::on_directories(12, &[]);
@@ -209,7 +198,9 @@ fn full_btrfs_disks_mount_and_take_a_deletion_each_time_they_fill() {
     assert!(slices > 0);
     for name in ["first", "second"] {
         rig.unmount();
-        devices.iter().for_each(crowd);
+        for device in &devices {
+            device.fill();
+        }
         rig.mount(&[]);
         rig.delete(name);
         wait_until("the ballast is taken again", || ballast(&rig) == slices);

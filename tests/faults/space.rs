@@ -1,13 +1,12 @@
 //! Dead space comes back, full disks do no harm, and `df` tells the truth.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crate::common::{KIB, MIB, Pool, random_bytes, wait_until};
-use crate::device::Device;
 use crate::rig::{Rig, SMALL, assert_errno, count, write_durably};
 
 const CHUNK: u64 = 512 * KIB;
@@ -35,17 +34,6 @@ fn verify_fill(path: &Path, len: u64) {
     }
 }
 
-/// Another program takes every last block.
-fn crowd(device: &Device) -> std::path::PathBuf {
-    let path = device.dir.join("lost+found/other");
-    let mut file = OpenOptions::new().append(true).create(true).open(&path).unwrap();
-    for size in [MIB, 4 * KIB, 4 * KIB] {
-        while file.write_all(&vec![1; size as usize]).is_ok() {}
-        device.flush();
-    }
-    path
-}
-
 fn assert_no_disk_blamed(rig: &Rig) {
     let status = rig.status();
     let sound = |row: &serde_json::Value| {
@@ -66,7 +54,7 @@ fn overwriting_twenty_times_the_pool_at_70_percent_never_runs_out() {
     let (total, path) = (df(&rig.mnt).0, rig.mnt.join("file"));
     let (mut expected, mut rng) = (random_bytes(1, (total * 7 / 10) as usize), fastrand::Rng::with_seed(1));
     write_durably(&path, &expected).unwrap();
-    let (file, mut written) = (OpenOptions::new().write(true).open(&path).unwrap(), 0);
+    let (file, mut written) = (File::options().write(true).open(&path).unwrap(), 0);
     while written < 20 * total {
         // Without the fsync, the kernel's cache would absorb nearly all of it.
         for _ in 0..32 {
@@ -157,7 +145,7 @@ fn another_program_fills_one_disk() {
         rig.mount(&["--shard-size", "128K", "--data", "2", "--parity", "1"]);
         rig.store("kept", 2);
         let victim = rig.mirrors()[0];
-        let other = crowd(rig.device(victim));
+        let other = rig.device(victim).fill();
         rig.wait_for_disk(victim, "full");
         rig.remount(&[]);
         if takes_writes {
@@ -190,11 +178,11 @@ fn another_program_fills_the_filesystem_that_all_disks_share() {
 
     let mut running = crate::load::Load::new(&rig.mnt, 6).start();
     running.advance(20);
-    let other = crowd(host.device(1));
+    let other = host.device(1).fill();
     let (mut load, errors) = running.await_errors();
     assert!(errors.iter().all(|error| error.raw_os_error() == Some(libc::ENOSPC)), "{errors:?}");
     rig.remount(&[]);
-    crowd(host.device(1));
+    host.device(1).fill();
     rig.kill();
     rig.mount(&[]);
     load.verify();
