@@ -34,10 +34,11 @@ fn verify_fill(path: &Path, len: u64) {
     }
 }
 
+/// A disk that was too full for a shard is `rebuilding` from when it has room again until it has the shard.
 fn assert_no_disk_blamed(rig: &Rig) {
     let status = rig.status();
     let sound = |row: &serde_json::Value| {
-        ["online", "full", "slow"].contains(&row["state"].as_str().unwrap())
+        ["online", "full", "slow", "rebuilding"].contains(&row["state"].as_str().unwrap())
             && count(&row["read_errors"]) + count(&row["write_errors"]) + count(&row["checksum_errors"]) == 0
     };
     assert!(status["disks"].as_array().unwrap().iter().all(sound), "{status:#}");
