@@ -122,7 +122,9 @@ impl Play {
         self.stamps += 1;
         let body = vec![fastrand::u8(1..); fastrand::usize(..3) * BLOCK + 100];
         let record = self.journal.next_record(self.label.epoch << 32 | self.stamps, &body);
-        let blocks = [&record.padded[..], &self.journal.end_block(self.journal.records().len() + 1)].concat();
+        let own_end_block = self.journal.end_block(self.journal.records().len() + 1);
+        let trailer = if fastrand::bool() { own_end_block } else { self.journal.blank_end_block().repeat(3) };
+        let blocks = [&record.padded[..], &trailer].concat();
         self.mirrors()
             .for_each(|mirror| mirror.journal.bytes[record.offset..][..blocks.len()].copy_from_slice(&blocks));
         self.journal.push(record);

@@ -238,7 +238,7 @@ impl Work {
             healings.push(healing);
         }
 
-        let mut writing = mirrors.set.lock();
+        let writing = mirrors.set.lock();
         if finishing {
             mirrors.healer.heal_fully(&writing, &mut healings)?;
         } else {
@@ -257,7 +257,7 @@ impl Work {
         // The disks that are left in `due` did not take their pages.
         let mut failures = self.record_failed(due);
         if !failures.broken.is_empty() {
-            mirrors.set.working_set(&mut writing, &mut failures)?;
+            mirrors.set.working_set(&writing, &mut failures)?;
         }
         writing.unlock_fair();
         Ok(Step::Worked)

@@ -5,6 +5,9 @@
 //! damage, the padding of each record ends in a *mark*, made from the journal's id and the record's index.
 //! An *end block* with the same mark follows the last record until the next one takes its place. So a
 //! journal shows where it ends, and a record that is destroyed leaves a trace outside its own blocks.
+//!
+//! Going back over an end block costs a hard disk a seek. So a journal of many small records is given a run of
+//! *blank* end blocks, which name no record, and the records that follow bring none of their own.
 
 use std::io;
 
@@ -104,6 +107,10 @@ impl Record {
     pub fn end(&self) -> usize {
         self.offset + self.padded.len()
     }
+
+    pub fn has_mark(&self) -> bool {
+        self.padded.len() - self.frame_len >= MARK
+    }
 }
 
 /// What one disk's file shows beyond the last whole record.
@@ -185,8 +192,13 @@ impl Journal {
         [END_MAGIC, &[0; BLOCK - 2 * MARK][..], &self.mark((count as u64).wrapping_sub(1))].concat()
     }
 
+    /// An end block that may follow any number of records.
+    pub fn blank_end_block(&self) -> Vec<u8> {
+        self.end_block(0)
+    }
+
     pub fn has_end_block(&self, file: &JournalFile) -> bool {
-        file.has_at(self.len(), &self.end_block(self.records.len()))
+        file.has_at(self.len(), &self.end_block(self.records.len())) || file.has_at(self.len(), &self.blank_end_block())
     }
 
     /// A frame that all but fills its last block goes without a mark.
@@ -228,7 +240,7 @@ impl Journal {
         let len = file.bytes.len();
         // A full disk can leave any length, but only the end block, as far as it fits, shows that nothing was cut off.
         let is_end_block = |rest: &[u8]| self.end_block(self.records.len()).starts_with(&rest[..rest.len().min(BLOCK)]);
-        let shows_its_end = is_marked && file.bytes.get(end..).is_some_and(is_end_block);
+        let shows_its_end = is_marked && (self.has_end_block(file) || file.bytes.get(end..).is_some_and(is_end_block));
         let is_ragged = !len.is_multiple_of(BLOCK) && !shows_its_end;
         let may_be_cut_off = len < STEP || len < end || is_ragged;
         if lacking > 0 || may_be_cut_off {

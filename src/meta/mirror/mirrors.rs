@@ -8,8 +8,8 @@ use bytes::Bytes;
 use super::files::{JOURNAL, PAGES, ROOTS};
 use super::findings::{Findings, MirrorHealth};
 use super::heal::Healer;
-use super::journal_file::{Journal, STEP};
-use super::log::{Zeros, length_limit, wanted_len, write_ahead};
+use super::journal_file::Journal;
+use super::log::{Zeros, length_limit, write_ahead, write_record};
 use super::pages::PageReader;
 use super::publish::{PageWrites, next_root, write_pages};
 use super::root::{self, PAGE, Root};
@@ -74,44 +74,42 @@ impl Mirrors {
     }
 
     pub fn restart_journal(&self, id: u64) {
-        self.set.lock().journal = Journal::new(self.pages.seed, id);
+        let mut log = self.set.lock();
+        log.journal = Journal::new(self.pages.seed, id);
+        log.forget_blanks();
     }
 
     /// Makes a record durable on every mirror.
     pub fn append(&self, body: &[u8]) -> Result<Appended> {
-        let (label, mut writing) = (self.pool.label(), self.set.lock());
-        let log = &mut *writing;
+        let (label, mut log) = (self.pool.label(), self.set.lock());
+        let limit = length_limit(&label);
         log.attempts = log.attempts.wrapping_add(1);
         let record = log.journal.next_record(label.epoch << 32 | u64::from(log.attempts), body);
-        let end = record.end() + BLOCK;
-        if end > length_limit(&label) {
+        if record.end() + BLOCK > limit {
             return Ok(Appended::JournalFull);
         }
-        let wanted = wanted_len(end).min(length_limit(&label).next_multiple_of(STEP));
-        let fill = if wanted > log.filled { wanted } else { 0 };
         let lacks_zeros = Arc::new(AtomicBool::new(false));
-        let end_block = Bytes::from(log.journal.end_block(log.journal.records().len() + 1));
         let append = |member: &Member| {
-            let (name, record, end_block) = (member.file(JOURNAL), record.clone(), end_block.clone());
+            // The trailer is chosen anew each time, since a mirror that joins during this commit has no blanks.
+            let (name, record, trailer) = (member.file(JOURNAL), record.clone(), log.trailer(&record, limit));
             let lacks_zeros = lacks_zeros.clone();
             member.write(Lane::Commit, move |disk| {
-                let zeros = write_ahead(disk, &name, record.offset, &[&record.padded, &end_block], fill)?;
+                let zeros = write_record(disk, &name, &record, &trailer)?;
                 lacks_zeros.fetch_or(zeros == Zeros::NoRoom, Relaxed);
                 disk.sync(&name)
             })
         };
-        self.set.on_every_mirror(&mut writing, &[&append])?;
-        if !lacks_zeros.load(Relaxed) {
-            writing.filled = writing.filled.max(fill);
-        }
-        writing.journal.push(record);
+        self.set.on_every_mirror(&log, &[&append]).inspect_err(|_| log.forget_blanks())?;
+        let zeros = if lacks_zeros.load(Relaxed) { Zeros::NoRoom } else { Zeros::Written };
+        let trailer = log.trailer(&record, limit);
+        log.push(record, &trailer, zeros);
         Ok(Appended::Durable)
     }
 
     /// Writes one sync of the tree's file: pages first, into places that the last root does not use, and
     /// only when every mirror has them, the new root.
     pub fn publish(&self, batch: &PageWrites) -> Result<()> {
-        let mut writing = self.set.lock();
+        let writing = self.set.lock();
         let (root, pages) = next_root(&self.pages, self.pool.label().epoch, batch)?;
         self.healer.claim(pages.iter().map(|(offset, _)| *offset).collect());
         let pages = Arc::new(pages);
@@ -122,7 +120,7 @@ impl Mirrors {
                 disk.sync(&name).map(|()| measured.measure(disk))
             })
         };
-        self.set.on_every_mirror(&mut writing, &[&store_pages, &|member| self.write_root(member, &root)])?;
+        self.set.on_every_mirror(&writing, &[&store_pages, &|member| self.write_root(member, &root)])?;
         log::debug!("commit: root {:#x} and {} pages are on every mirror", root.number, pages.len());
         self.pages.set_root(root);
         self.healer.claim(Vec::new());

@@ -68,7 +68,7 @@ impl MirrorSet {
     }
 
     /// Makes each write on all mirrors before the next, from the start again whenever one fails.
-    pub fn on_every_mirror(&self, writing: &mut Log, writes: &[Write<'_>]) -> Result<()> {
+    pub fn on_every_mirror(&self, writing: &Log, writes: &[Write<'_>]) -> Result<()> {
         let mut failures = Failures::default();
         'attempt: loop {
             let mirrors = self.working_set(writing, &mut failures)?;
@@ -96,7 +96,7 @@ impl MirrorSet {
     }
 
     /// The listed mirrors, after replacing or striking off those that cannot take the commit.
-    pub fn working_set(&self, writing: &mut Log, failures: &mut Failures) -> Result<Vec<Member>> {
+    pub fn working_set(&self, writing: &Log, failures: &mut Failures) -> Result<Vec<Member>> {
         let label = self.pool.labels.committed()?;
         let sound = |id: &&DiskId| !failures.broken.contains(id) && !failures.full.contains(id);
         let mut mirrors: Vec<_> = label.mirrors.iter().filter(sound).filter_map(|&id| self.pool.member(id)).collect();
@@ -218,7 +218,7 @@ impl MirrorSet {
         self.healer.heal_fully(&self.writing.lock(), &mut healings)?;
         if healings.is_empty() {
             // Once it is no longer listed, it can be taken back like any other disk.
-            self.working_set(&mut self.writing.lock(), &mut Failures::default())?;
+            self.working_set(&self.writing.lock(), &mut Failures::default())?;
         }
         Ok(())
     }
@@ -226,6 +226,6 @@ impl MirrorSet {
     /// After the first labels of a mount: replaces or strikes off the mirrors that were not aligned.
     pub fn strike_off_all_but(&self, aligned: &[DiskId]) -> Result<()> {
         let broken = self.pool.label().mirrors.iter().filter(|id| !aligned.contains(id)).copied().collect();
-        self.working_set(&mut self.writing.lock(), &mut Failures { broken, ..Failures::default() }).map(drop)
+        self.working_set(&self.writing.lock(), &mut Failures { broken, ..Failures::default() }).map(drop)
     }
 }

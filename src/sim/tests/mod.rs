@@ -6,6 +6,7 @@ mod defrag;
 mod failures;
 mod fuzz;
 mod identity;
+mod journal;
 mod memory;
 mod repair;
 mod resting;
