@@ -19,6 +19,8 @@ struct Play {
     root: u64,
     journal: Journal,
     stamps: u64,
+    /// Where the run of end blocks after the journal stops.
+    prepared_until: usize,
     /// The disks after each step so far.
     images: Vec<Vec<Evidence>>,
 }
@@ -58,7 +60,15 @@ impl Play {
             later_shards: None,
         };
         let disks = ids.iter().map(disk).collect();
-        let mut play = Self { label, disks, root: 0, journal: Journal::default(), stamps: 0, images: Vec::new() };
+        let mut play = Self {
+            label,
+            disks,
+            root: 0,
+            journal: Journal::default(),
+            stamps: 0,
+            prepared_until: 0,
+            images: Vec::new(),
+        };
         let mut fresh = play.journal.end_block(0);
         fresh.resize(STEP, 0);
         play.mirrors().for_each(|mirror| mirror.journal.bytes = fresh.clone());
@@ -114,6 +124,7 @@ impl Play {
         let (id, follows) = (fastrand::u64(1..), Some(self.position().chain));
         self.root = (self.root + 1).max(self.label.epoch << 32);
         self.journal = Journal::new(mirror::seed(&self.label), id);
+        self.prepared_until = 0;
         let root = RootSeen { number: self.root, journal_id: Ok(id), follows };
         self.mirrors().for_each(|mirror| mirror.root = Some(root.clone()));
     }
@@ -122,9 +133,11 @@ impl Play {
         self.stamps += 1;
         let body = vec![fastrand::u8(1..); fastrand::usize(..3) * BLOCK + 100];
         let record = self.journal.next_record(self.label.epoch << 32 | self.stamps, &body);
-        let own_end_block = self.journal.end_block(self.journal.records().len() + 1);
-        let trailer = if fastrand::bool() { own_end_block } else { self.journal.blank_end_block().repeat(3) };
-        let blocks = [&record.padded[..], &trailer].concat();
+        let end_block = self.journal.end_block(self.journal.records().len() + 1);
+        let prepares = self.journal.records().len() >= 3 && fastrand::bool();
+        let end_blocks = if record.end() < self.prepared_until { 0 } else { 1 + 8 * usize::from(prepares) };
+        let blocks = [&record.padded[..], &end_block.repeat(end_blocks)].concat();
+        self.prepared_until = self.prepared_until.max(record.offset + blocks.len());
         self.mirrors()
             .for_each(|mirror| mirror.journal.bytes[record.offset..][..blocks.len()].copy_from_slice(&blocks));
         self.journal.push(record);
@@ -359,6 +372,36 @@ fn the_only_journal_at_hand_is_not_trusted_if_any_run_of_it_is_gone() {
         // With the first block left, an empty journal cannot be told from the one before the last checkpoint.
         let is_undetectable = first > 0 && choice.position.records == 0 && disks[0].journal.bytes.len() == STEP;
         assert!(choice.doubt.is_some() || is_undetectable, "{:?} of {:?}", choice.position, play.position());
+    });
+}
+
+#[test]
+fn damage_to_the_last_two_records_on_every_mirror_is_no_power_cut_while_a_header_or_a_mark_is_left() {
+    for_many_seeds(|| {
+        let mut play = Play::random();
+        (0..3).for_each(|_| play.commit());
+        let [.., before, last] = play.journal.records() else { unreachable!() };
+        let mut disks = play.disks.clone();
+        let lost = if fastrand::bool() { last.offset..last.offset + 50 } else { last.offset + 50..last.end() };
+        for disk in disks.iter_mut().filter(|disk| !disk.journal.bytes.is_empty()) {
+            disk.journal.bytes[before.offset..before.end()].fill(0);
+            disk.journal.bytes[lost.clone()].fill(0);
+        }
+        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
+    });
+}
+
+#[test]
+fn prepared_end_blocks_show_that_a_journal_was_not_empty() {
+    for_many_seeds(|| {
+        let mut play = Play::random();
+        play.checkpoint();
+        (0..8).for_each(|_| play.commit());
+        let mut disks = play.disks.clone();
+        for disk in disks.iter_mut().filter(|disk| !disk.journal.bytes.is_empty()) {
+            disk.journal.bytes[50..play.journal.len()].fill(0);
+        }
+        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
     });
 }
 

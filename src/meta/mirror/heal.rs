@@ -170,7 +170,7 @@ impl Healer {
     /// Heals whatever is left. The disks that remain in `healings` then hold the newest commit and
     /// the journal, durably.
     pub fn heal_fully(&self, writing: &Log, healings: &mut Vec<Healing>) -> Result<()> {
-        writing.forget_blanks();
+        writing.forget_prepared();
         let root = self.pages.root();
         (0..root.groups.len() as u64).try_for_each(|group| self.heal_group(writing, healings, group))?;
         let start = |healing: Healing| (self.start_finishing(&healing, &root, &writing.journal), healing);

@@ -7,7 +7,7 @@
 //! journal shows where it ends, and a record that is destroyed leaves a trace outside its own blocks.
 //!
 //! Going back over an end block costs a hard disk a seek. So a journal of many small records is given a run of
-//! *blank* end blocks, which name no record, and the records that follow bring none of their own.
+//! *prepared* end blocks, which are copies of the current one, and the records that follow bring none of their own.
 
 use std::io;
 
@@ -192,13 +192,11 @@ impl Journal {
         [END_MAGIC, &[0; BLOCK - 2 * MARK][..], &self.mark((count as u64).wrapping_sub(1))].concat()
     }
 
-    /// An end block that may follow any number of records.
-    pub fn blank_end_block(&self) -> Vec<u8> {
-        self.end_block(0)
-    }
-
+    /// Whether the last record is followed by its own end block, or by one that an earlier record has prepared.
     pub fn has_end_block(&self, file: &JournalFile) -> bool {
-        file.has_at(self.len(), &self.end_block(self.records.len())) || file.has_at(self.len(), &self.blank_end_block())
+        let Some(block) = file.bytes.get(self.len()..self.len() + BLOCK) else { return false };
+        let count = (&block[BLOCK - MARK..]).get_u64().wrapping_sub(self.first_mark).wrapping_add(1);
+        count <= self.records.len() as u64 && block == self.end_block(count as usize)
     }
 
     /// A frame that all but fills its last block goes without a mark.
@@ -223,7 +221,9 @@ impl Journal {
     pub fn ending(&self, file: &JournalFile, is_marked: bool) -> Ending {
         let (end, next_index) = (self.len(), self.records.len() as u64);
         let highest_mark = self.later_marks(file).map(|(_, index)| index).max();
-        if highest_mark > Some(next_index) || (!is_marked && self.has_newer_header_from(file, end + BLOCK)) {
+        let has_end_block = is_marked && self.has_end_block(file);
+        let has_later_header = !has_end_block && self.has_newer_header_from(file, end + BLOCK);
+        if highest_mark > Some(next_index) || has_later_header {
             return Ending::LaterRecords;
         }
         let may_have_a_record = highest_mark.is_some() || file.has_at(end, MAGIC);
@@ -240,7 +240,7 @@ impl Journal {
         let len = file.bytes.len();
         // A full disk can leave any length, but only the end block, as far as it fits, shows that nothing was cut off.
         let is_end_block = |rest: &[u8]| self.end_block(self.records.len()).starts_with(&rest[..rest.len().min(BLOCK)]);
-        let shows_its_end = is_marked && (self.has_end_block(file) || file.bytes.get(end..).is_some_and(is_end_block));
+        let shows_its_end = has_end_block || (is_marked && file.bytes.get(end..).is_some_and(is_end_block));
         let is_ragged = !len.is_multiple_of(BLOCK) && !shows_its_end;
         let may_be_cut_off = len < STEP || len < end || is_ragged;
         if lacking > 0 || may_be_cut_off {
@@ -251,7 +251,7 @@ impl Journal {
             return Ending::BrokenRecord;
         }
         let is_clean = match (is_marked, self.records.is_empty()) {
-            (true, false) => self.has_end_block(file),
+            (true, false) => has_end_block,
             // A new journal starts out with the first block of the one before.
             (true, true) => file.has_room_for_first_record() || file.has_at(0, END_MAGIC),
             (false, _) => !self.has_newer_header_from(file, end),

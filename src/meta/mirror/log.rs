@@ -9,9 +9,9 @@ use super::journal_file::{Journal, JournalFile, Record, STEP};
 use crate::disk::{self, Access, BLOCK, Buffer, Disk};
 use crate::pool::Label;
 
-/// Blank end blocks are laid once a journal has this many records, after a record of at most this length.
-const BLANKS_AFTER_RECORDS: usize = 3;
-const BLANKS_AFTER_LEN: usize = 32 << 10;
+/// Prepared end blocks are laid once a journal has this many records, after a record of at most this length.
+const PREPARE_AFTER_RECORDS: usize = 3;
+const PREPARE_AFTER_LEN: usize = 32 << 10;
 
 /// The journal's greatest length. The first release may fill all of it with records.
 pub fn length_limit(label: &Label) -> usize {
@@ -52,16 +52,16 @@ pub struct Log {
     pub filled: usize,
     /// Counts attempts, to tell a record from a failed one that was written to the same place.
     pub attempts: u32,
-    /// On every mirror, blank end blocks reach from the journal's end block to here.
-    blank_until: Cell<usize>,
+    /// On every mirror, prepared end blocks reach from the journal's end block to here.
+    prepared_until: Cell<usize>,
 }
 
 /// What is written after a record.
 pub struct Trailer {
-    /// Empty if a blank end block is there already.
+    /// Empty if a prepared end block is there already.
     pub end_block: Bytes,
     /// These follow the end block, and are left out together with the zeros if a disk has no room.
-    pub blanks: Bytes,
+    pub prepared: Bytes,
     /// Zeros follow up to here.
     pub fill: usize,
 }
@@ -72,42 +72,39 @@ impl Log {
         let (end, count) = (record.end() + BLOCK, self.journal.records().len());
         let wanted = wanted_len(end).min(limit.next_multiple_of(STEP));
         let fill = if wanted > self.filled { wanted } else { 0 };
-        if fill == 0 && end <= self.blank_until.get() && record.has_mark() {
-            return Trailer { end_block: Bytes::new(), blanks: Bytes::new(), fill };
+        if fill == 0 && end <= self.prepared_until.get() && record.has_mark() {
+            return Trailer { end_block: Bytes::new(), prepared: Bytes::new(), fill };
         }
         // No more is laid than the journal has used so far, so that little is wasted if it ends soon.
-        let expects_more = count >= BLANKS_AFTER_RECORDS && record.padded.len() <= BLANKS_AFTER_LEN;
-        let blanks = if expects_more { end.min(wanted - end) / BLOCK } else { 0 };
-        Trailer {
-            end_block: self.journal.end_block(count + 1).into(),
-            blanks: self.journal.blank_end_block().repeat(blanks).into(),
-            fill,
-        }
+        let expects_more = count >= PREPARE_AFTER_RECORDS && record.padded.len() <= PREPARE_AFTER_LEN;
+        let copies = if expects_more { end.min(wanted - end) / BLOCK } else { 0 };
+        let end_block = self.journal.end_block(count + 1);
+        Trailer { prepared: end_block.repeat(copies).into(), end_block: end_block.into(), fill }
     }
 
     /// Takes in a record that is durable on every mirror, with its trailer.
     pub fn push(&mut self, record: Record, trailer: &Trailer, zeros: Zeros) {
         match zeros {
-            Zeros::NoRoom => self.forget_blanks(),
+            Zeros::NoRoom => self.forget_prepared(),
             Zeros::Written if trailer.end_block.is_empty() => {}
             Zeros::Written => {
                 self.filled = self.filled.max(trailer.fill);
-                self.blank_until.set(record.end() + BLOCK + trailer.blanks.len());
+                self.prepared_until.set(record.end() + BLOCK + trailer.prepared.len());
             }
         }
         self.journal.push(record);
     }
 
     /// For whoever changes a journal file other than by a successful append.
-    pub fn forget_blanks(&self) {
-        self.blank_until.set(0);
+    pub fn forget_prepared(&self) {
+        self.prepared_until.set(0);
     }
 
     /// The length that the files may be cut to.
     pub fn shrink(&mut self) -> u64 {
         let len = wanted_len(self.journal.len() + BLOCK);
         self.filled = self.filled.min(len);
-        self.forget_blanks();
+        self.forget_prepared();
         len as u64
     }
 }
@@ -133,8 +130,8 @@ pub fn write_ahead(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], 
 
 /// Writes a record and its trailer. A disk that has no room for it all gets only the record and the end block.
 pub fn write_record(disk: &dyn Disk, name: &str, record: &Record, trailer: &Trailer) -> io::Result<Zeros> {
-    let parts = [&record.padded[..], &trailer.end_block, &trailer.blanks];
-    let can_do_with_less = trailer.fill > 0 || !trailer.blanks.is_empty();
+    let parts = [&record.padded[..], &trailer.end_block, &trailer.prepared];
+    let can_do_with_less = trailer.fill > 0 || !trailer.prepared.is_empty();
     match write(disk, name, record.offset, &parts, trailer.fill) {
         Err(error) if disk::is_full(&error) && can_do_with_less => {
             write(disk, name, record.offset, &parts[..2], 0).map(|()| Zeros::NoRoom)
@@ -208,7 +205,7 @@ mod tests {
             assert_eq!(record.has_mark(), stamp != 100);
             assert!(record.has_mark() || !trailer.end_block.is_empty());
 
-            let mut written = [&record.padded[..], &trailer.end_block, &trailer.blanks].concat();
+            let mut written = [&record.padded[..], &trailer.end_block, &trailer.prepared].concat();
             written.resize(written.len().max(trailer.fill.saturating_sub(record.offset)), 0);
             seeks += usize::from(record.offset != head);
             head = record.offset + written.len();

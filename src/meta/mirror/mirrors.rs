@@ -76,7 +76,7 @@ impl Mirrors {
     pub fn restart_journal(&self, id: u64) {
         let mut log = self.set.lock();
         log.journal = Journal::new(self.pages.seed, id);
-        log.forget_blanks();
+        log.forget_prepared();
     }
 
     /// Makes a record durable on every mirror.
@@ -90,7 +90,7 @@ impl Mirrors {
         }
         let lacks_zeros = Arc::new(AtomicBool::new(false));
         let append = |member: &Member| {
-            // The trailer is chosen anew each time, since a mirror that joins during this commit has no blanks.
+            // The trailer is chosen anew each time, since a mirror that joins during this commit has no prepared end blocks.
             let (name, record, trailer) = (member.file(JOURNAL), record.clone(), log.trailer(&record, limit));
             let lacks_zeros = lacks_zeros.clone();
             member.write(Lane::Commit, move |disk| {
@@ -99,7 +99,7 @@ impl Mirrors {
                 disk.sync(&name)
             })
         };
-        self.set.on_every_mirror(&log, &[&append]).inspect_err(|_| log.forget_blanks())?;
+        self.set.on_every_mirror(&log, &[&append]).inspect_err(|_| log.forget_prepared())?;
         let zeros = if lacks_zeros.load(Relaxed) { Zeros::NoRoom } else { Zeros::Written };
         let trailer = log.trailer(&record, limit);
         log.push(record, &trailer, zeros);
