@@ -119,8 +119,9 @@ fn a_mirror_from_an_old_image_does_not_roll_the_pool_back_while_the_other_is_lat
 #[test]
 fn a_damaged_journal_record_is_not_taken_for_the_end_of_the_journal() {
     type Harm = fn(journal: &mut Vec<u8>, last_record: Range<usize>);
-    let harms: [Harm; 5] = [
+    let harms: [Harm; 6] = [
         |journal, _| journal[21] ^= 1,
+        |journal, _| journal[BLOCK..].fill(0),
         |journal, last| journal[last.start + 21] ^= 1,
         |journal, last| journal[last.end - BLOCK..last.end].fill(0),
         |journal, last| journal[last.start..].fill(0),

@@ -59,7 +59,7 @@ impl State {
         });
         let (id, root, journal_id) = roots.rev().max_by_key(|(_, root, _)| root.number)?;
         let files: Vec<_> = disks.iter().map(|disk| &disk.journal).collect();
-        let journal = Journal::load(mirror::seed(label), journal_id, &files);
+        let journal = Journal::load(mirror::seed(label), journal_id, &files).after_stamp(root.last_stamp);
         Some(Self { root_from: Some(id), position: journal.position(root.number), journal, follows: root.follows })
     }
 

@@ -37,6 +37,8 @@ pub struct RootSeen {
     pub journal_id: Result<u64>,
     /// The chain of the commit that its checkpoint came after, if that is known.
     pub follows: Option<u64>,
+    /// The highest stamp of a journal record at its checkpoint, if that is known.
+    pub last_stamp: Option<u64>,
 }
 
 /// The metadata as of one root.
@@ -138,7 +140,9 @@ impl<'a> EvidenceReader<'a> {
         self.roots.insert(member.id(), index);
         let tree = self.opened[index].metadata.as_ref().map(|(_, tree)| tree).map_err(Error::clone);
         let follows = tree.clone().and_then(Tree::follows).ok().flatten();
-        Ok((Some(RootSeen { number: root.number, journal_id: tree.and_then(Tree::journal_id), follows }), journal))
+        let last_stamp = tree.clone().and_then(Tree::last_stamp).ok().flatten();
+        let journal_id = tree.and_then(Tree::journal_id);
+        Ok((Some(RootSeen { number: root.number, journal_id, follows, last_stamp }), journal))
     }
 
     pub fn root_of(&self, id: DiskId) -> Option<Arc<Root>> {

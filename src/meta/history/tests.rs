@@ -125,7 +125,8 @@ impl Play {
         self.root = (self.root + 1).max(self.label.epoch << 32);
         self.journal = Journal::new(mirror::seed(&self.label), id);
         self.prepared_until = 0;
-        let root = RootSeen { number: self.root, journal_id: Ok(id), follows };
+        let last_stamp = Some(self.label.epoch << 32 | self.stamps);
+        let root = RootSeen { number: self.root, journal_id: Ok(id), follows, last_stamp };
         self.mirrors().for_each(|mirror| mirror.root = Some(root.clone()));
     }
 
@@ -369,9 +370,7 @@ fn the_only_journal_at_hand_is_not_trusted_if_any_run_of_it_is_gone() {
 
         disks[1..].iter_mut().for_each(|disk| disk.journal = JournalFile::default());
         let choice = choose(&disks, Mode::ReadWrite);
-        // With the first block left, an empty journal cannot be told from the one before the last checkpoint.
-        let is_undetectable = first > 0 && choice.position.records == 0 && disks[0].journal.bytes.len() == STEP;
-        assert!(choice.doubt.is_some() || is_undetectable, "{:?} of {:?}", choice.position, play.position());
+        assert!(choice.doubt.is_some(), "{:?} of {:?}", choice.position, play.position());
     });
 }
 
@@ -403,6 +402,16 @@ fn prepared_end_blocks_show_that_a_journal_was_not_empty() {
         }
         assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
     });
+}
+
+#[test]
+fn the_headers_of_records_that_were_given_up_are_cleared() {
+    let mut play = Play::new(2, 1);
+    play.commit();
+    let kept = play.journal.clone();
+    (0..10).for_each(|_| play.commit());
+    let cleared = kept.blocks_to_clear(&play.disks[0].journal);
+    assert!(play.journal.records()[2..].iter().all(|record| cleared.contains(&record.offset)));
 }
 
 #[test]

@@ -135,12 +135,14 @@ pub struct Journal {
     /// The mark of the first record. Each later one's is one more.
     first_mark: u64,
     records: Vec<Record>,
+    /// No record of an earlier journal has a higher stamp than this, if it is known.
+    earlier_stamp: Option<u64>,
 }
 
 impl Journal {
     /// `seed` is the pool's.
     pub fn new(seed: u64, id: u64) -> Self {
-        Self { id, first_mark: wire::checksum(seed, &id.to_be_bytes()), records: Vec::new() }
+        Self { id, first_mark: wire::checksum(seed, &id.to_be_bytes()), ..Self::default() }
     }
 
     /// Follows the chain through the copies, taking each record from one that has it whole.
@@ -151,6 +153,11 @@ impl Journal {
             let Some((_, frame)) = whole.max_by_key(|(stamp, _)| *stamp) else { return journal };
             journal.push(journal.pad(frame.to_vec()));
         }
+    }
+
+    /// Tells it the highest stamp that had been given out at its checkpoint.
+    pub fn after_stamp(self, earlier_stamp: Option<u64>) -> Self {
+        Self { earlier_stamp, ..self }
     }
 
     pub fn records(&self) -> &[Record] {
@@ -253,22 +260,31 @@ impl Journal {
         let is_clean = match (is_marked, self.records.is_empty()) {
             (true, false) => has_end_block,
             // A new journal starts out with the first block of the one before.
-            (true, true) => file.has_room_for_first_record() || file.has_at(0, END_MAGIC),
+            (true, true) => self.begins_with_earlier_record(file) || file.has_at(0, END_MAGIC),
             (false, _) => !self.has_newer_header_from(file, end),
         };
         if is_clean { Ending::Clean } else { Ending::BrokenRecord }
     }
 
-    /// Whether a record that is newer than the last one begins at `offset` or later.
+    fn begins_with_earlier_record(&self, file: &JournalFile) -> bool {
+        let is_own = self.earlier_stamp.is_some_and(|earlier| file.stamp_at(0) > Some(earlier));
+        file.has_room_for_first_record() && !is_own
+    }
+
+    /// The offsets, from `offset` on, at which a record begins that is newer than the last one.
+    fn newer_headers<'a>(&'a self, file: &'a JournalFile, offset: usize) -> impl Iterator<Item = usize> + 'a {
+        let is_newer = |at: &usize| self.records.last().is_some_and(|last| file.stamp_at(*at) > Some(last.stamp()));
+        (offset..file.bytes.len()).step_by(BLOCK).filter(is_newer)
+    }
+
     fn has_newer_header_from(&self, file: &JournalFile, offset: usize) -> bool {
-        let Some(last) = self.records.last() else { return false };
-        let mut stamps = (offset..file.bytes.len()).step_by(BLOCK).filter_map(|offset| file.stamp_at(offset));
-        stamps.any(|stamp| stamp > last.stamp())
+        self.newer_headers(file, offset).next().is_some()
     }
 
     /// The offsets of the blocks past the end block that could be taken for more of this journal.
     pub fn blocks_to_clear(&self, file: &JournalFile) -> Vec<usize> {
         let mut offsets: Vec<_> = self.later_marks(file).map(|(offset, _)| offset).collect();
+        offsets.extend(self.newer_headers(file, self.len()));
         offsets.extend(&file.unreadable);
         offsets.retain(|&offset| offset > self.len());
         offsets.sort_unstable();

@@ -67,6 +67,11 @@ pub struct Trailer {
 }
 
 impl Log {
+    /// The stamp of the latest attempt. Stamps only grow.
+    pub fn stamp(&self, label: &Label) -> u64 {
+        label.epoch << 32 | u64::from(self.attempts)
+    }
+
     /// `limit` is the greatest length of the journal.
     pub fn trailer(&self, record: &Record, limit: usize) -> Trailer {
         let (end, count) = (record.end() + BLOCK, self.journal.records().len());

@@ -73,6 +73,12 @@ impl Mirrors {
         self.set.lock().journal.position(self.pages.root().number)
     }
 
+    /// No record so far has a higher stamp, and every later one will.
+    pub fn last_stamp(&self) -> u64 {
+        let label = self.pool.label();
+        self.set.lock().stamp(&label)
+    }
+
     pub fn restart_journal(&self, id: u64) {
         let mut log = self.set.lock();
         log.journal = Journal::new(self.pages.seed, id);
@@ -84,7 +90,7 @@ impl Mirrors {
         let (label, mut log) = (self.pool.label(), self.set.lock());
         let limit = length_limit(&label);
         log.attempts = log.attempts.wrapping_add(1);
-        let record = log.journal.next_record(label.epoch << 32 | u64::from(log.attempts), body);
+        let record = log.journal.next_record(log.stamp(&label), body);
         if record.end() + BLOCK > limit {
             return Ok(Appended::JournalFull);
         }

@@ -136,13 +136,23 @@ impl Tree {
 
     /// The chain of the commit that the last checkpoint came after. The first release did not record it.
     pub fn follows(&self) -> Result<Option<u64>> {
+        self.journal_field(1)
+    }
+
+    /// The highest stamp of a journal record at the last checkpoint. The first release did not record it.
+    pub fn last_stamp(&self) -> Result<Option<u64>> {
+        self.journal_field(2)
+    }
+
+    fn journal_field(&self, index: usize) -> Result<Option<u64>> {
         let record = self.snapshot()?.get(&Key::new(Tag::JournalId))?;
-        Ok(record.and_then(|record| record.get(8..)?.try_get_u64().ok()))
+        Ok(record.and_then(|record| record.get(index * size_of::<u64>()..)?.try_get_u64().ok()))
     }
 
     /// Changes the tree, in memory until it is published.
     pub fn apply<'a>(&self, changes: impl Iterator<Item = (&'a Key, Option<&'a Value>)>) -> Result<()> {
-        let (journal, follows) = (fastrand::u64(1..), self.mirrors.position().chain);
+        let journal = fastrand::u64(1..);
+        let fields = [journal, self.mirrors.position().chain, self.mirrors.last_stamp()].map(u64::to_be_bytes);
         let write = |database: &Database| -> Result<(), redb::Error> {
             let mut txn = database.begin_write()?;
             txn.set_quick_repair(true);
@@ -153,8 +163,7 @@ impl Tree {
                     None => table.remove(&key[..])?,
                 };
             }
-            table
-                .insert(&Key::new(Tag::JournalId)[..], [journal.to_be_bytes(), follows.to_be_bytes()].as_flattened())?;
+            table.insert(&Key::new(Tag::JournalId)[..], fields.as_flattened())?;
             drop(table);
             Ok(txn.commit()?)
         };
