@@ -101,6 +101,19 @@ impl LabelWriter {
         })
     }
 
+    /// Lets a test see a label that is in doubt.
+    #[cfg(test)]
+    pub fn proposal(&self) -> Option<Label> {
+        self.state.lock().proposal.clone()
+    }
+
+    /// Lets a test see whether a disk has missed the last label.
+    #[cfg(test)]
+    pub fn is_on_every_disk(&self) -> bool {
+        let epoch = self.members.label().epoch;
+        self.members.present().iter().all(|member| self.members.label_epoch(member.id()) == epoch)
+    }
+
     pub fn record_metadata_lost(&self, lost: bool) -> Result<()> {
         self.change(|label| {
             label.history.metadata_lost = lost;

@@ -137,7 +137,15 @@ impl<'a> DiskView<'a> {
             .own
             .as_ref()
             .is_some_and(|own| any_start_lacks(own.epoch(), self.start_that_covers_it(label).unwrap_or(own.position)));
-        by_its_label || by_its_copy
+        by_its_label || by_its_copy || self.has_damaged_commits_left_behind(label)
+    }
+
+    /// Whether its journal goes on past damage, further than a mounting that it missed began from.
+    fn has_damaged_commits_left_behind(&self, label: &Label) -> bool {
+        let (Some(own), Some(own_label)) = (&self.own, &self.disk.label) else { return false };
+        let acknowledged = own.journal.acknowledged_in(&self.disk.journal);
+        let mut missed = label.history.starts_after(own.epoch().max(own_label.epoch));
+        missed.any(|start| start.position.root == own.position.root && u64::from(start.position.records) < acknowledged)
     }
 }
 

@@ -274,6 +274,20 @@ fn a_forced_disk_is_refused_together_with_the_others_once_those_have_committed_a
 }
 
 #[test]
+fn a_forced_disk_is_refused_together_with_one_whose_later_commits_lie_beyond_damage() {
+    let mut majority = Play::new(1, 2);
+    majority.commit();
+    let (mut forced, parted_at) = (majority.clone(), majority.journal.len());
+    [2, 3].into_iter().for_each(|id| forced.label.set_role(DiskId(id), Role::Out));
+    forced.label.mirrors.truncate(1);
+    forced.mount(true);
+    (0..3).for_each(|_| majority.commit());
+    let mut disks = [forced.disks[0].clone(), majority.disks[1].clone()];
+    disks[1].journal.bytes[parted_at..][..BLOCK].fill(0);
+    assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
+}
+
+#[test]
 fn a_former_mirror_is_refused_once_any_later_mount_has_been_forced_back_past_its_commits() {
     let mut play = Play::new(2, 1);
     let early = play.clone();

@@ -224,6 +224,11 @@ impl Journal {
         indices.filter(|(_, index)| (self.records.len() as u64..MAX_RECORDS).contains(index))
     }
 
+    /// How many records `file` shows to have been acknowledged, whole or not. The very last one may not have been.
+    pub fn acknowledged_in(&self, file: &JournalFile) -> u64 {
+        self.later_marks(file).map(|(_, index)| index).max().unwrap_or(0)
+    }
+
     /// `is_marked` is false for a journal of the first release, which has neither marks nor end blocks.
     pub fn ending(&self, file: &JournalFile, is_marked: bool) -> Ending {
         let (end, next_index) = (self.len(), self.records.len() as u64);

@@ -102,7 +102,7 @@ pub struct Site {
     pub options: Options,
     pub disks: Vec<Disk>,
     pub ledger: Ledger,
-    /// The labels that may count: one, or after a crash those from before and after the interrupted work.
+    /// The labels that may count: one, or those from before and after a change that failed or was interrupted.
     pub labels: Vec<Arc<Label>>,
     /// The segments that held fsynced data when the pool last stopped.
     pub segments: BTreeSet<SegmentId>,
@@ -234,7 +234,8 @@ impl Site {
     /// Takes note of what a pool that is mounted for writing has done to its disks by now.
     pub fn observe(&mut self, volume: &Volume) {
         let status = volume.status();
-        self.labels = vec![volume.pool().label()];
+        let in_doubt = volume.pool().labels.proposal().map(Arc::new);
+        self.labels = in_doubt.into_iter().chain([volume.pool().label()]).collect();
         self.parity = self.parity.min(self.label().code.r());
         for disk in &mut self.disks {
             disk.hurt |= !disk.at_hand();

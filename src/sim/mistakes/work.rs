@@ -150,6 +150,10 @@ impl Site {
         let secrets = self.disks.iter().any(|disk| disk.secret != Secret::None && self.is_member(daemon, disk));
         Invariant::Recovers
             .require(is_whole(&daemon.volume) && !secrets, format_args!("{:?}", daemon.volume.status()))?;
+        // A disk that was too full to have its label mended stays without one until the next label, or a scrub.
+        if self.disks.iter().any(|disk| disk.tampered) && !daemon.volume.pool().labels.is_on_every_disk() {
+            self.scrub(daemon);
+        }
         self.observe(&daemon.volume);
         self.sync(daemon)?;
         self.check_data(daemon)?;
