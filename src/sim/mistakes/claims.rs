@@ -44,7 +44,9 @@ impl Site {
         self.note("the status is audited", format_args!("{:?}, can lose {}", status.health, status.can_lose));
         let mirrors = open.iter().copied().filter(|disk| disk.working(&status).is_some_and(|shown| shown.mirror));
         let mirrors: Vec<_> = mirrors.collect();
-        let counted = if status.health == Health::Healthy { mirrors.len() } else { spare + 1 };
+        // A read-only mount cannot bring a surplus mirror up to date, and does not count on it.
+        let vouches_for_all = status.health == Health::Healthy && status.writable;
+        let counted = if vouches_for_all { mirrors.len() } else { spare + 1 };
         self.audit_mirrors(&mirrors, counted)?;
 
         let mut taken = pick_some(open, usize::MAX);

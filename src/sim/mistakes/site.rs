@@ -200,7 +200,9 @@ impl Site {
     pub fn owes_writable_mount(&self) -> bool {
         let sound = |disk: &Disk| disk.at_hand() && !disk.tampered;
         // A record that a crash has torn looks like one that was damaged. Only the other mirrors can tell.
-        let all_mirrors = |label: &Arc<Label>| self.count(label, &label.mirrors, sound) == label.mirrors.len();
+        let all_mirrors = |label: &Arc<Label>| {
+            label.mirrors.len() != 1 && self.count(label, &label.mirrors, sound) == label.mirrors.len()
+        };
         self.owes_data() && self.has_majority(sound) && (!self.torn || self.labels.iter().all(all_mirrors))
     }
 
