@@ -288,6 +288,19 @@ fn a_forced_disk_is_refused_together_with_one_whose_later_commits_lie_beyond_dam
 }
 
 #[test]
+fn a_damaged_mark_on_a_late_mirror_is_no_sign_of_another_history() {
+    let mut play = Play::new(2, 1);
+    play.commit();
+    let (mut late, end) = (play.disks[1].clone(), play.journal.len());
+    late.journal.bytes[end..][..BLOCK].copy_from_slice(&play.journal.end_block(9));
+    play.label.mirrors.truncate(1);
+    play.mount(false);
+    play.commit();
+    play.disks[1] = late;
+    assert_eq!(choose(&play.disks, Mode::ReadWrite).verdict, Verdict::Open);
+}
+
+#[test]
 fn a_former_mirror_is_refused_once_any_later_mount_has_been_forced_back_past_its_commits() {
     let mut play = Play::new(2, 1);
     let early = play.clone();
