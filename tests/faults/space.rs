@@ -182,7 +182,13 @@ fn another_program_fills_the_filesystem_that_all_disks_share() {
     let other = host.device(1).fill();
     let (mut load, errors) = running.await_errors();
     assert!(errors.iter().all(|error| error.raw_os_error() == Some(libc::ENOSPC)), "{errors:?}");
-    rig.remount(&[]);
+    // The other program may take the reserve as it is given up. What was never fsynced is then reported as lost.
+    let unmounted = rig.pbfs(&["unmount", "mnt"]);
+    if unmounted.code != Some(0) {
+        unmounted.exits(1).says("some changes were not saved").says("the disks are full");
+    }
+    rig.wait_for_exit();
+    rig.mount(&[]);
     host.device(1).fill();
     rig.kill();
     rig.mount(&[]);
