@@ -140,14 +140,15 @@ impl<'a> DiskView<'a> {
         by_its_label || by_its_copy || self.has_damaged_commits_left_behind(label)
     }
 
-    /// Whether its journal goes on past damage, further than a forced mounting that it missed began from. Marks have
-    /// no checksum, so they are too weak a sign to hold against an ordinary mounting.
+    /// Whether its journal goes on past damage, further than a mounting that it missed began from.
     fn has_damaged_commits_left_behind(&self, label: &Label) -> bool {
         let (Some(own), Some(own_label)) = (&self.own, &self.disk.label) else { return false };
-        let acknowledged = own.journal.acknowledged_in(&self.disk.journal);
-        let mut missed = label.history.starts_after(own.epoch().max(own_label.epoch));
+        let (journal, file) = (&own.journal, &self.disk.journal);
+        // Its label may be stale, and then only the records beyond the damage show which mountings it took part in.
+        let last_epoch = own.epoch().max(own_label.epoch).max(journal.later_epoch_in(file));
+        let acknowledged = journal.acknowledged_in(file);
         let lacks_some = |from: Position| from.root == own.position.root && u64::from(from.records) < acknowledged;
-        missed.any(|start| start.forced && lacks_some(start.position))
+        label.history.starts_after(last_epoch).any(|start| lacks_some(start.position))
     }
 }
 

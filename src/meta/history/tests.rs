@@ -288,16 +288,57 @@ fn a_forced_disk_is_refused_together_with_one_whose_later_commits_lie_beyond_dam
 }
 
 #[test]
-fn a_damaged_mark_on_a_late_mirror_is_no_sign_of_another_history() {
-    let mut play = Play::new(2, 1);
-    play.commit();
-    let (mut late, end) = (play.disks[1].clone(), play.journal.len());
-    late.journal.bytes[end..][..BLOCK].copy_from_slice(&play.journal.end_block(9));
-    play.label.mirrors.truncate(1);
-    play.mount(false);
-    play.commit();
-    play.disks[1] = late;
-    assert_eq!(choose(&play.disks, Mode::ReadWrite).verdict, Verdict::Open);
+fn a_clone_is_refused_together_with_a_mirror_whose_later_commits_lie_beyond_damage() {
+    for_many_seeds(|| {
+        let mut original = Play::random();
+        original.commit();
+        let (mut clone, parted_at) = (original.clone(), original.journal.len());
+        clone.mount(false);
+        (0..fastrand::u32(..4)).for_each(|_| clone.step());
+        (0..fastrand::u32(2..6)).for_each(|_| original.commit());
+        let mut disks = [&original.disks[..1], &clone.disks[1..]].concat();
+        disks[0].journal.bytes[parted_at..][..BLOCK].fill(0);
+        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
+    });
+}
+
+/// Gives one of the end blocks after the journal the mark of a later record.
+fn damage_a_mark(play: &Play, disk: &mut Evidence) {
+    let offset = fastrand::choice((play.journal.len()..play.prepared_until).step_by(BLOCK)).unwrap();
+    let block = play.journal.end_block(play.journal.records().len() + fastrand::usize(1..20));
+    disk.journal.bytes[offset..][..BLOCK].copy_from_slice(&block);
+}
+
+#[test]
+fn a_damaged_mark_is_no_sign_of_later_commits_or_of_another_history() {
+    for_many_seeds(|| {
+        let mut play = Play::new(2, 1);
+        (0..fastrand::u32(1..10)).for_each(|_| play.commit());
+        let mut disks = play.disks.clone();
+        damage_a_mark(&play, &mut disks[1]);
+        assert_eq!(choose(&disks, Mode::ReadWrite).verdict, Verdict::Open);
+
+        play.label.mirrors.truncate(1);
+        play.mount(fastrand::bool());
+        play.commit();
+        play.disks[1] = disks[1].clone();
+        assert_eq!(choose(&play.disks, Mode::ReadWrite).verdict, Verdict::Open);
+    });
+}
+
+#[test]
+fn a_mirror_with_a_stale_label_and_a_damaged_first_record_has_not_diverged() {
+    for forced in [false, true] {
+        let mut play = Play::new(2, 1);
+        play.commit();
+        let stale_label = play.disks[1].label.clone();
+        play.mount(forced);
+        (0..4).for_each(|_| play.commit());
+        play.disks[1].label = stale_label;
+        play.disks[1].journal.bytes[..BLOCK].fill(0);
+        let choice = choose(&play.disks, Mode::ReadWrite);
+        assert_eq!((choice.verdict, choice.position), (Verdict::Open, play.position()));
+    }
 }
 
 #[test]

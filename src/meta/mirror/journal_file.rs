@@ -224,15 +224,33 @@ impl Journal {
         indices.filter(|(_, index)| (self.records.len() as u64..MAX_RECORDS).contains(index))
     }
 
+    /// The index of the last record that `file` shows a trace of, if this journal lacks it. Marks have no checksum, so
+    /// a trace that damage to one of the journal's own end blocks would explain does not count.
+    fn last_traced(&self, file: &JournalFile) -> Option<u64> {
+        let marks: Vec<_> = self.later_marks(file).collect();
+        let is_own_end_block =
+            |offset: usize| file.has_at(offset, END_MAGIC) && (offset == self.len() || self.has_end_block(file));
+        match marks[..] {
+            [(offset, _)] if is_own_end_block(offset) => None,
+            _ => marks.into_iter().map(|(_, index)| index).max(),
+        }
+    }
+
     /// How many records `file` shows to have been acknowledged, whole or not. The very last one may not have been.
     pub fn acknowledged_in(&self, file: &JournalFile) -> u64 {
-        self.later_marks(file).map(|(_, index)| index).max().unwrap_or(0)
+        self.last_traced(file).unwrap_or(0)
+    }
+
+    /// The latest epoch that a record past the end claims to be from, unverified.
+    pub fn later_epoch_in(&self, file: &JournalFile) -> u64 {
+        let stamps = (self.len()..file.bytes.len()).step_by(BLOCK).filter_map(|offset| file.stamp_at(offset));
+        stamps.max().unwrap_or(0) >> 32
     }
 
     /// `is_marked` is false for a journal of the first release, which has neither marks nor end blocks.
     pub fn ending(&self, file: &JournalFile, is_marked: bool) -> Ending {
         let (end, next_index) = (self.len(), self.records.len() as u64);
-        let highest_mark = self.later_marks(file).map(|(_, index)| index).max();
+        let highest_mark = self.last_traced(file);
         let has_end_block = is_marked && self.has_end_block(file);
         let has_later_header = !has_end_block && self.has_newer_header_from(file, end + BLOCK);
         if highest_mark > Some(next_index) || has_later_header {
