@@ -50,6 +50,14 @@ struct RepairRound<'a> {
     lent: Mutex<(&'a mut WorkQueue, &'a mut Verifier)>,
 }
 
+impl RepairRound<'_> {
+    /// Once the shards that `choose_targets` promised room for have been written, or have failed.
+    fn take_back_promise<'a>(&self, targets: impl Iterator<Item = &'a Member>, size: u64) {
+        let mut promised = self.promised.lock();
+        targets.for_each(|member| _ = promised.entry(member.id()).and_modify(|bytes| *bytes -= size));
+    }
+}
+
 /// Repairs whose shards are written, and wait to be flushed together.
 #[derive(Default)]
 struct Batch {
@@ -181,9 +189,7 @@ impl Repairer {
         log::debug!("repair: segment {id} needs {to_move:?}, and {} disks were chosen", targets.len());
         let plan: BTreeMap<_, _> = to_move.iter().map(|(_, node)| *node).zip(targets).collect();
         let staged = self.mover.stage(&segment, &plan);
-        for member in plan.values() {
-            round.promised.lock().entry(member.id()).and_modify(|bytes| *bytes -= size);
-        }
+        round.take_back_promise(plan.values(), size);
         let staged = staged?;
         let (bytes_written, bytes_read) = (staged.count() as u64 * size, staged.bytes_read);
         log::debug!("repair: segment {id} got {} shards for {bytes_read} bytes read", staged.count());

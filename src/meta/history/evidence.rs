@@ -139,9 +139,9 @@ impl<'a> EvidenceReader<'a> {
         });
         self.roots.insert(member.id(), index);
         let tree = self.opened[index].metadata.as_ref().map(|(_, tree)| tree).map_err(Error::clone);
-        let follows = tree.clone().and_then(Tree::follows).ok().flatten();
-        let last_stamp = tree.clone().and_then(Tree::last_stamp).ok().flatten();
-        let journal_id = tree.and_then(Tree::journal_id);
+        let link = tree.and_then(Tree::journal_link);
+        let (follows, last_stamp) = link.as_ref().map_or((None, None), |link| (link.follows, link.last_stamp));
+        let journal_id = link.map(|link| link.id);
         Ok((Some(RootSeen { number: root.number, journal_id, follows, last_stamp }), journal))
     }
 

@@ -40,6 +40,17 @@ pub struct Tree {
     compacted: AtomicU64,
 }
 
+/// How the last checkpoint lies between two journals. The first release recorded only the id.
+#[derive(Default)]
+pub struct JournalLink {
+    /// The journal that follows on from the tree.
+    pub id: u64,
+    /// The chain of the commit that the checkpoint came after.
+    pub follows: Option<u64>,
+    /// The highest stamp of a journal record at the checkpoint.
+    pub last_stamp: Option<u64>,
+}
+
 /// The tree as of one checkpoint.
 pub struct Snapshot {
     table: Option<ReadOnlyTable<&'static [u8], &'static [u8]>>,
@@ -129,24 +140,11 @@ impl Tree {
         snapshot
     }
 
-    /// Which journal follows on from the tree.
-    pub fn journal_id(&self) -> Result<u64> {
-        self.snapshot()?.get(&Key::new(Tag::JournalId))?.map_or(Ok(0), |id| Ok((&id[..]).try_get_u64()?))
-    }
-
-    /// The chain of the commit that the last checkpoint came after. The first release did not record it.
-    pub fn follows(&self) -> Result<Option<u64>> {
-        self.journal_field(1)
-    }
-
-    /// The highest stamp of a journal record at the last checkpoint. The first release did not record it.
-    pub fn last_stamp(&self) -> Result<Option<u64>> {
-        self.journal_field(2)
-    }
-
-    fn journal_field(&self, index: usize) -> Result<Option<u64>> {
-        let record = self.snapshot()?.get(&Key::new(Tag::JournalId))?;
-        Ok(record.and_then(|record| record.get(index * size_of::<u64>()..)?.try_get_u64().ok()))
+    pub fn journal_link(&self) -> Result<JournalLink> {
+        let Some(record) = self.snapshot()?.get(&Key::new(Tag::JournalId))? else { return Ok(JournalLink::default()) };
+        let mut fields = &record[..];
+        let id = fields.try_get_u64()?;
+        Ok(JournalLink { id, follows: fields.try_get_u64().ok(), last_stamp: fields.try_get_u64().ok() })
     }
 
     /// Changes the tree, in memory until it is published.
@@ -176,7 +174,7 @@ impl Tree {
     pub fn publish(&self) -> Result<()> {
         let mut next_journal = self.next_journal.lock();
         if let Some(expected) = *next_journal {
-            let applied = self.journal_id()? == expected;
+            let applied = self.journal_link()?.id == expected;
             self.file.publish()?;
             if applied {
                 self.mirrors.restart_journal(expected);
