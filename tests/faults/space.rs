@@ -185,7 +185,7 @@ fn another_program_fills_the_filesystem_that_all_disks_share() {
     // The other program may take the reserve as it is given up. What was never fsynced is then reported as lost.
     let unmounted = rig.pbfs(&["unmount", "mnt"]);
     if unmounted.code != Some(0) {
-        unmounted.exits(1).says("some changes were not saved").says("the disks are full");
+        unmounted.exits(1).says("some changes were not saved").says("free some space on them");
     }
     rig.wait_for_exit();
     rig.mount(&[]);

@@ -9,7 +9,7 @@ use super::journal;
 use crate::error::{Error, Result};
 use crate::lock::{Mutex, Rank, WriteGuard};
 use crate::meta::keys::{Key, Value};
-use crate::meta::mirror::{Appended, Mirrors};
+use crate::meta::mirror::{Appended, Mirrors, SpareRoom};
 use crate::meta::records::segments::{lacking_key, lacks_shards, last_sealed_row, segment_key};
 use crate::meta::table::{Layers, Table, Txn};
 use crate::pool::{DiskId, Pool};
@@ -193,7 +193,7 @@ impl Committer {
             tail.as_ref().inspect(|tail| journal::put_tail(&mut record, tail));
             self.assert_sealed(sealed_below);
             log::debug!("commit: appending {} changes in {} bytes to the journal", dirty.len(), record.len());
-            self.mirrors.append(&record)
+            self.append(&record)
         });
         if appended == Ok(Appended::Durable) {
             tail.inspect(|tail| self.segments.buffer.confirm(tail));
@@ -204,6 +204,19 @@ impl Committer {
             Appended::Durable => JournalCommit::Durable { version },
             Appended::JournalFull => JournalCommit::NoRoom,
         })
+    }
+
+    /// A checkpoint that finds no room holds up every later commit, even the deletions that would make some.
+    /// So it comes a little before the journal is full, and tight disks go on with the rest of the journal.
+    fn append(&self, record: &[u8]) -> Result<Appended> {
+        let appended = self.mirrors.append(record, SpareRoom::Keep)?;
+        if appended == Appended::JournalFull && !self.table.space.has_ample_room() {
+            self.pool.probe();
+            if self.table.space.is_tight() {
+                return self.mirrors.append(record, SpareRoom::Use);
+            }
+        }
+        Ok(appended)
     }
 
     fn tree_commit(&self) -> Result<u64> {

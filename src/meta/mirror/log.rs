@@ -12,6 +12,8 @@ use crate::pool::Label;
 /// Prepared end blocks are laid once a journal has this many records, after a record of at most this length.
 const PREPARE_AFTER_RECORDS: usize = 3;
 const PREPARE_AFTER_LEN: usize = 32 << 10;
+/// This much of the file lies ready ahead of the records, and takes the deletions if another program fills the disk.
+pub const SPARE_ROOM: usize = STEP / 2;
 
 /// The journal's greatest length. The first release may fill all of it with records.
 pub fn length_limit(label: &Label) -> usize {
@@ -23,10 +25,9 @@ pub fn read_limit(label: &Label) -> usize {
     length_limit(label) + BLOCK
 }
 
-/// How long a file should be whose last block in use ends at `end`. The zeros that this leaves ahead take
-/// the deletions if another program fills the disk.
+/// How long a file should be whose last block in use ends at `end`.
 pub fn wanted_len(end: usize) -> usize {
-    (end + STEP / 2).next_multiple_of(STEP)
+    (end + SPARE_ROOM).next_multiple_of(STEP)
 }
 
 /// Whether a write has also made the zeros that were to follow it.
@@ -60,8 +61,8 @@ pub struct Log {
 pub struct Trailer {
     /// Empty if a prepared end block is there already.
     pub end_block: Bytes,
-    /// These follow the end block, and are left out together with the zeros if a disk has no room.
-    pub prepared: Bytes,
+    /// This many copies follow the end block, and are left out together with the zeros if a disk has no room.
+    pub prepared: usize,
     /// Zeros follow up to here.
     pub fill: usize,
 }
@@ -78,13 +79,12 @@ impl Log {
         let wanted = wanted_len(end).min(limit.next_multiple_of(STEP));
         let fill = if wanted > self.filled { wanted } else { 0 };
         if fill == 0 && end <= self.prepared_until.get() && record.has_mark() {
-            return Trailer { end_block: Bytes::new(), prepared: Bytes::new(), fill };
+            return Trailer { end_block: Bytes::new(), prepared: 0, fill };
         }
         // No more is laid than the journal has used so far, so that little is wasted if it ends soon.
         let expects_more = count >= PREPARE_AFTER_RECORDS && record.padded.len() <= PREPARE_AFTER_LEN;
-        let copies = if expects_more { end.min(wanted - end) / BLOCK } else { 0 };
-        let end_block = self.journal.end_block(count + 1);
-        Trailer { prepared: end_block.repeat(copies).into(), end_block: end_block.into(), fill }
+        let prepared = if expects_more { end.min(wanted - end) / BLOCK } else { 0 };
+        Trailer { end_block: self.journal.end_block(count + 1).into(), prepared, fill }
     }
 
     /// Takes in a record that is durable on every mirror, with its trailer.
@@ -94,7 +94,7 @@ impl Log {
             Zeros::Written if trailer.end_block.is_empty() => {}
             Zeros::Written => {
                 self.filled = self.filled.max(trailer.fill);
-                self.prepared_until.set(record.end() + BLOCK + trailer.prepared.len());
+                self.prepared_until.set(record.end() + (1 + trailer.prepared) * BLOCK);
             }
         }
         self.journal.push(record);
@@ -116,7 +116,7 @@ impl Log {
 
 /// Writes `parts` at `offset`, followed by zeros up to `fill`. Whole blocks, written directly, also
 /// take the place of a sector that cannot be read.
-fn write(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usize) -> io::Result<()> {
+pub fn write_blocks(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usize) -> io::Result<()> {
     let len: usize = parts.iter().map(|part| part.len()).sum();
     let mut buffer = Buffer::new(len.max(fill.saturating_sub(offset)));
     let mut rest = &mut buffer[..];
@@ -125,24 +125,28 @@ fn write(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usiz
     disk.write(name, offset as u64, &[&buffer], Access::Direct)
 }
 
-/// Like [`write`], but does without the zeros if the disk has no room for them.
-pub fn write_ahead(disk: &dyn Disk, name: &str, offset: usize, parts: &[&[u8]], fill: usize) -> io::Result<Zeros> {
-    match write(disk, name, offset, parts, fill) {
-        Err(error) if disk::is_full(&error) && fill > 0 => write(disk, name, offset, parts, 0).map(|()| Zeros::NoRoom),
+/// Like [`write_blocks`], but does without the `optional` parts and the zeros if the disk has no room for them.
+fn write_ahead(
+    disk: &dyn Disk,
+    name: &str,
+    offset: usize,
+    needed: &[&[u8]],
+    optional: &[&[u8]],
+    fill: usize,
+) -> io::Result<Zeros> {
+    let can_do_with_less = fill > 0 || !optional.is_empty();
+    match write_blocks(disk, name, offset, &[needed, optional].concat(), fill) {
+        Err(error) if disk::is_full(&error) && can_do_with_less => {
+            write_blocks(disk, name, offset, needed, 0).map(|()| Zeros::NoRoom)
+        }
         written => written.map(|()| Zeros::Written),
     }
 }
 
 /// Writes a record and its trailer. A disk that has no room for it all gets only the record and the end block.
 pub fn write_record(disk: &dyn Disk, name: &str, record: &Record, trailer: &Trailer) -> io::Result<Zeros> {
-    let parts = [&record.padded[..], &trailer.end_block, &trailer.prepared];
-    let can_do_with_less = trailer.fill > 0 || !trailer.prepared.is_empty();
-    match write(disk, name, record.offset, &parts, trailer.fill) {
-        Err(error) if disk::is_full(&error) && can_do_with_less => {
-            write(disk, name, record.offset, &parts[..2], 0).map(|()| Zeros::NoRoom)
-        }
-        written => written.map(|()| Zeros::Written),
-    }
+    let prepared = vec![&trailer.end_block[..]; trailer.prepared];
+    write_ahead(disk, name, record.offset, &[&record.padded, &trailer.end_block], &prepared, trailer.fill)
 }
 
 /// Makes a disk's journal hold the acknowledged records and no more, durably.
@@ -152,11 +156,11 @@ pub fn heal_journal(disk: &dyn Disk, name: &str, journal: &Journal, limit: usize
     // Records that are right stay untouched: this may be their only copy.
     let wrong: Vec<_> = journal.records().iter().filter(|record| !stored.holds(record)).collect();
     for record in &wrong {
-        write(disk, name, record.offset, &[&record.padded], 0)?;
+        write_blocks(disk, name, record.offset, &[&record.padded], 0)?;
     }
     write_end_block(disk, name, journal, &stored)?;
     for offset in journal.blocks_to_clear(&stored) {
-        write(disk, name, offset, &[], offset + BLOCK)?;
+        write_blocks(disk, name, offset, &[], offset + BLOCK)?;
     }
     disk.sync(name)?;
     if !wrong.is_empty() {
@@ -175,10 +179,10 @@ fn write_end_block(disk: &dyn Disk, name: &str, journal: &Journal, stored: &Jour
     let (len, end) = (disk.len(name)? as usize, journal.len());
     let end_block = journal.end_block(journal.records().len());
     if len < STEP {
-        write(disk, name, end, &[&end_block], wanted_len(end + BLOCK))
+        write_blocks(disk, name, end, &[&end_block], wanted_len(end + BLOCK))
     } else if len < end + BLOCK {
         // A full disk must not keep the pool from being mounted, since deleting files is the way out.
-        match write_ahead(disk, name, end, &[&end_block], wanted_len(end + BLOCK)) {
+        match write_ahead(disk, name, end, &[&end_block], &[], wanted_len(end + BLOCK)) {
             Err(error) if disk::is_full(&error) && len <= end => Ok(()),
             // Such a record could fit in part of a block, which can be overwritten where it is.
             Err(error) if disk::is_full(&error) => {
@@ -187,7 +191,7 @@ fn write_end_block(disk: &dyn Disk, name: &str, journal: &Journal, stored: &Jour
             written => written.map(drop),
         }
     } else if !journal.has_end_block(stored) {
-        write(disk, name, end, &[&end_block], 0)
+        write_blocks(disk, name, end, &[&end_block], 0)
     } else {
         Ok(())
     }
@@ -210,7 +214,7 @@ mod tests {
             assert_eq!(record.has_mark(), stamp != 100);
             assert!(record.has_mark() || !trailer.end_block.is_empty());
 
-            let mut written = [&record.padded[..], &trailer.end_block, &trailer.prepared].concat();
+            let mut written = [&record.padded[..], &trailer.end_block.repeat(1 + trailer.prepared)].concat();
             written.resize(written.len().max(trailer.fill.saturating_sub(record.offset)), 0);
             seeks += usize::from(record.offset != head);
             head = record.offset + written.len();

@@ -9,7 +9,7 @@ use super::files::{JOURNAL, PAGES, ROOTS};
 use super::findings::{Findings, MirrorHealth};
 use super::heal::Healer;
 use super::journal_file::Journal;
-use super::log::{Zeros, length_limit, write_ahead, write_record};
+use super::log::{SPARE_ROOM, Zeros, length_limit, write_blocks, write_record};
 use super::pages::PageReader;
 use super::publish::{PageWrites, next_root, write_pages};
 use super::root::{self, PAGE, Root};
@@ -32,6 +32,13 @@ pub enum Appended {
     Durable,
     /// Nothing was written.
     JournalFull,
+}
+
+/// Whether a record may take the last part of the journal, which is kept for times when a checkpoint does not fit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum SpareRoom {
+    Keep,
+    Use,
 }
 
 impl Mirrors {
@@ -86,12 +93,13 @@ impl Mirrors {
     }
 
     /// Makes a record durable on every mirror.
-    pub fn append(&self, body: &[u8]) -> Result<Appended> {
+    pub fn append(&self, body: &[u8], spare_room: SpareRoom) -> Result<Appended> {
         let (label, mut log) = (self.pool.label(), self.set.lock());
         let limit = length_limit(&label);
         log.attempts = log.attempts.wrapping_add(1);
         let record = log.journal.next_record(log.stamp(&label), body);
-        if record.end() + BLOCK > limit {
+        let kept = if spare_room == SpareRoom::Keep { SPARE_ROOM } else { 0 };
+        if record.end() + BLOCK + kept > limit {
             return Ok(Appended::JournalFull);
         }
         let lacks_zeros = Arc::new(AtomicBool::new(false));
@@ -155,7 +163,7 @@ impl Mirrors {
                 }
                 // Cutting off the first record of the journal before would look like damage to this one.
                 if let Some(block) = &first_block {
-                    write_ahead(disk, &journal, 0, &[block], 0)?;
+                    write_blocks(disk, &journal, 0, &[block], 0)?;
                     disk.sync(&journal)?;
                 }
                 disk.set_len(&journal, journal_end)

@@ -20,6 +20,6 @@ pub use findings::{MirrorHealth, Shortfall};
 #[cfg(test)]
 pub use journal_file::STEP;
 pub use journal_file::{Ending, Journal, JournalFile};
-pub use mirrors::{Appended, Mirrors};
+pub use mirrors::{Appended, Mirrors, SpareRoom};
 pub use publish::PageWrites;
 pub use root::Root;

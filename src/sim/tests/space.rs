@@ -424,6 +424,28 @@ fn disks_that_fill_up_at_any_point_of_the_journal_take_a_deletion_and_can_be_mou
 }
 
 #[test]
+fn disks_that_fill_up_when_the_journal_is_nearly_full_still_give_back_deleted_space() {
+    seeded(|| {
+        // With shards this small, the journal starts afresh twice during these commits.
+        let mut rig = pool_of(2, 1, &[64; 3]);
+        let (file, disks) = (rig.add_file("file", 0), rig.members());
+        rig.add_file("deleted", MIB);
+        rig.volume.rest().unwrap();
+        for index in 0..70 {
+            // These bytes are in the journal only, and a checkpoint would need room for their shards.
+            rig.apply(Op::Write(file, index..index + 1, 1));
+            rig.sync().unwrap();
+            let mut full = rig.fork(|world| disks.iter().for_each(|path| world.fill(path, 0)));
+            let before = full.stored(&disks[0]);
+            full.apply(Op::Remove((ROOT, "deleted".into()), false));
+            full.sync().unwrap_or_else(|error| panic!("after {index} commits: {error}"));
+            full.settle();
+            assert!(full.stored(&disks[0]) < before, "after {index} commits");
+        }
+    });
+}
+
+#[test]
 fn large_attributes_cannot_take_the_room_that_deleting_needs() {
     seeded(|| {
         let mut rig = pool_of(2, 1, &[10; 3]);
