@@ -9,8 +9,9 @@ use crate::segment::geometry::cut;
 /// No run crosses a multiple of this. Runs that follow each other cost no seek, so longer ones would only
 /// keep their reader waiting.
 const LONGEST_RUN: usize = 2 << 20;
-/// A gap of up to this much is read along with its neighbours, while at least half of the run is wanted.
-const LONGEST_GAP: usize = 128 << 10;
+/// A gap of up to this much is read along with its neighbours, while at least half of the run is wanted. A disk
+/// passes over a longer one no slower than it reads it, and the request that this costs is then worth the memory saved.
+const LONGEST_GAP: usize = 12 << 10;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct PlannedRun {
@@ -77,6 +78,12 @@ mod tests {
     #[test]
     fn a_gap_is_read_only_while_half_of_the_run_is_wanted() {
         assert_eq!(plan(&[(1, 0..8), (1, 12..16), (1, 100..104)]), [(1, 0..16, 12), (1, 100..104, 4)]);
+        assert_eq!(plan(&[(1, 0..4), (1, 16..20)]), [(1, 0..4, 4), (1, 16..20, 4)]);
+    }
+
+    #[test]
+    fn a_long_gap_is_skipped() {
+        assert_eq!(plan(&[(1, 0..100), (1, 112..200), (1, 216..300)]), [(1, 0..200, 188), (1, 216..300, 84)]);
     }
 
     #[test]
