@@ -2,6 +2,7 @@
 
 use crate::code::ParamError;
 use crate::error::Error;
+use crate::output;
 use crate::status::Health;
 
 /// The exit codes, as the manual lists them.
@@ -34,3 +35,15 @@ impl From<ParamError> for Failure {
 }
 
 pub type Result<T = Exit, E = Failure> = std::result::Result<T, E>;
+
+/// Prints a failure, and gives the exit code.
+pub fn report(result: Result) -> Exit {
+    result.unwrap_or_else(|failure| {
+        let exit = match failure {
+            Failure::Usage(_) => Exit::Usage,
+            Failure::Error(_) => Exit::Failure,
+        };
+        output::note(failure);
+        exit
+    })
+}

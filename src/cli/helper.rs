@@ -1,13 +1,14 @@
 //! The helpers that mount(8) and umount(8) run for the types `pbfs`, `fuse.pbfs` and `fuseblk.pbfs`.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Parser;
 
+use super::args::UnmountArgs;
 use super::commands::{mount, unmount};
-use super::exit::{Exit, Result};
+use super::exit::{Exit, Result, report};
 use super::options::Listed;
 use crate::daemon::{self, Request};
 
@@ -60,6 +61,17 @@ struct Ignored {
     _kind: Option<OsString>,
 }
 
+/// Runs the helper that the program was called as, and returns its exit code. `None` if the name is no helper's.
+pub fn run_by_name(argv: &[OsString]) -> Option<u8> {
+    let result = match Path::new(argv.first()?).file_name()?.to_str()? {
+        "mount.pbfs" | "mount.fuse.pbfs" => mount(argv, false),
+        "mount.fuseblk.pbfs" => mount(argv, true),
+        "umount.pbfs" | "umount.fuse.pbfs" | "umount.fuseblk.pbfs" => unmount(argv),
+        _ => return None,
+    };
+    Some(exit_code(report(result)))
+}
+
 fn parse<T: Parser>(argv: &[OsString]) -> T {
     T::try_parse_from(argv).unwrap_or_else(|error| {
         let _ = error.print();
@@ -68,7 +80,7 @@ fn parse<T: Parser>(argv: &[OsString]) -> T {
 }
 
 /// Never makes a pool: at boot, empty directories are the mount points of disks that are missing.
-pub fn mount(argv: &[OsString], blkdev: bool) -> Result {
+fn mount(argv: &[OsString], blkdev: bool) -> Result {
     let args: MountHelper = parse(argv);
     let mut listed = Listed::parse(&args.options, args.sloppy)?;
     listed.kernel.blkdev |= blkdev;
@@ -80,13 +92,13 @@ pub fn mount(argv: &[OsString], blkdev: bool) -> Result {
     Ok(Exit::Success)
 }
 
-pub fn unmount(argv: &[OsString]) -> Result {
+fn unmount(argv: &[OsString]) -> Result {
     let args: UnmountHelper = parse(argv);
-    unmount::run(&args.mountpoint, args.lazy || args.force)
+    unmount::run(&UnmountArgs { mountpoint: args.mountpoint, lazy: args.lazy || args.force })
 }
 
 /// The codes of mount(8), which passes them on.
-pub fn exit_code(exit: Exit) -> u8 {
+fn exit_code(exit: Exit) -> u8 {
     match exit {
         Exit::Success => 0,
         Exit::Usage => 1,

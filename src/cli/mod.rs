@@ -12,7 +12,6 @@ mod options;
 mod progress;
 
 use std::ffi::OsString;
-use std::path::Path;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
@@ -21,20 +20,12 @@ use crate::daemon::logging;
 use crate::output;
 use args::{Cli, Command};
 use commands::{create, defrag, extract, job, mount, plan, status, test_event, unmount};
-use exit::{Exit, Failure, Result};
+use exit::{Exit, Result, report};
 
 /// Runs the `pbfs` command, or the helper of mount(8) or umount(8) if it was called by such a name.
 pub fn main() -> ExitCode {
     let argv: Vec<OsString> = std::env::args_os().collect();
-    let name = argv.first().and_then(|name| Path::new(name).file_name()?.to_str());
-    ExitCode::from(match name {
-        Some("mount.pbfs" | "mount.fuse.pbfs") => helper::exit_code(report(helper::mount(&argv, false))),
-        Some("mount.fuseblk.pbfs") => helper::exit_code(report(helper::mount(&argv, true))),
-        Some("umount.pbfs" | "umount.fuse.pbfs" | "umount.fuseblk.pbfs") => {
-            helper::exit_code(report(helper::unmount(&argv)))
-        }
-        _ => report(run(Cli::parse_from(&argv).command)) as u8,
-    })
+    ExitCode::from(helper::run_by_name(&argv).unwrap_or_else(|| report(run(Cli::parse_from(&argv).command)) as u8))
 }
 
 fn run(command: Command) -> Result {
@@ -43,7 +34,7 @@ fn run(command: Command) -> Result {
     }
     match command {
         Command::Mount(args) => mount::run(*args),
-        Command::Unmount(args) => unmount::run(&args.mountpoint, args.lazy),
+        Command::Unmount(args) => unmount::run(&args),
         Command::Status(args) => status::run(&args),
         Command::Repair(args) => job::repair(&args),
         Command::Scrub(args) => job::scrub(&args),
@@ -63,15 +54,4 @@ fn run(command: Command) -> Result {
             Ok(Exit::Success)
         }
     }
-}
-
-fn report(result: Result) -> Exit {
-    result.unwrap_or_else(|failure| {
-        let exit = match failure {
-            Failure::Usage(_) => Exit::Usage,
-            Failure::Error(_) => Exit::Failure,
-        };
-        output::note(failure);
-        exit
-    })
 }

@@ -1,5 +1,6 @@
 //! The life of the daemon, from an open pool to its last commit.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::background::Starter;
@@ -11,7 +12,7 @@ use crate::control::Listener;
 use crate::error::Result;
 use crate::fuse::Session;
 use crate::maintain::{Volume, duty};
-use crate::mount::{MountOptions, Mounted, point};
+use crate::mount::{MountOptions, Mounted, bare, point};
 use crate::output::note;
 use crate::pool::Pool;
 use crate::status::text::headline;
@@ -36,6 +37,7 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
     let served = duty::start_threads(&volume).and_then(|()| {
         // Only now, since opening the volume can still refuse the pool, and a refusal leaves nothing behind.
         point::create(&mount_point)?;
+        remember_disk_mounts(volume.pool(), &mount_point);
         let start = |connection| Session::start(volume.fs().clone(), connection, &kernel, ending.hold_unmount());
         let (mounted, session) = Mounted::new(&mount_point, &kernel, start)?;
         let (writes, watched) = (session.cached_writes(), session.cached_writes());
@@ -63,6 +65,12 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
     server.announce_closed(result.clone());
     ending.release_unmount();
     result
+}
+
+fn remember_disk_mounts(pool: &Pool, mount_point: &Path) {
+    if !pool.read_only() {
+        bare::remember(mount_point, pool.label().members.iter().map(|entry| entry.mount_point.as_path()));
+    }
 }
 
 fn log_sizes(volume: &Volume) {

@@ -3,6 +3,8 @@
 
 mod address;
 pub mod backing;
+pub mod bare;
+pub mod fstab;
 mod guard;
 mod kernel;
 mod loop_device;

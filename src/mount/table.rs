@@ -118,7 +118,7 @@ fn parse_line(line: &[u8]) -> Option<Entry> {
 }
 
 /// In its table of mounts, the kernel writes white space and backslashes as three octal digits.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
+pub(super) fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(field.len());
     while let [first, rest @ ..] = field {
         let octal = rest.get(..3).filter(|_| *first == b'\\');

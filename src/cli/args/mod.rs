@@ -1,14 +1,19 @@
 //! The one definition of commands and flags, from which come help, manual pages and completions.
 
+mod job;
+mod mount;
+mod pool;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::options::{Tuning, parse_duration, parse_size};
-use crate::code::Family;
+pub use self::job::{AddArgs, DefragArgs, JobArgs, MendArgs, RecodeArgs, RemoveArgs, ReplaceArgs};
+pub use self::mount::{MountArgs, UnmountArgs};
+pub use self::pool::{Construction, Disks, ShapeArgs};
+use super::options::{parse_duration, parse_size};
 
 /// Pool several disks into one filesystem that survives the loss of some of them
 ///
@@ -146,93 +151,6 @@ pub enum Command {
 }
 
 #[derive(Debug, Args)]
-pub struct Disks {
-    /// The disks, one directory each
-    ///
-    /// Takes separate words, comma lists and ranges: d1..d12, /srv/disk01..disk12, /srv/d1..12 and
-    /// /srv/d1../srv/d12. A path that exists is taken as it is.
-    #[arg(long, required = true, num_args = 1.., value_name = "DISK", value_hint = ValueHint::DirPath)]
-    pub disks: Vec<OsString>,
-}
-
-/// Which construction, at a given width.
-#[derive(Clone, Copy, Debug, Default, Args)]
-pub struct Construction {
-    /// The erasure code [default: the one that reads least in a repair]
-    #[arg(long, value_parser = family_parser())]
-    pub code: Option<Family>,
-    /// Symbols in a shard; more of them mean fewer bytes and more seeks in a repair
-    #[arg(long, value_name = "M")]
-    pub sub_packetization: Option<usize>,
-    /// How many sets the code splits the disks into
-    #[arg(long, value_name = "L")]
-    pub subsets: Option<usize>,
-}
-
-fn family_parser() -> impl TypedValueParser<Value = Family> {
-    PossibleValuesParser::new(["c1", "c2", "c2-aligned", "rs"]).try_map(|name| name.parse::<Family>())
-}
-
-/// What is fixed when a pool is made.
-#[derive(Clone, Copy, Debug, Default, Args)]
-#[command(next_help_heading = "Code options")]
-pub struct ShapeArgs {
-    /// Data shards in a stripe [default: all disks, up to 16, less the parity]
-    #[arg(long, value_name = "K")]
-    pub data: Option<usize>,
-    /// Disks that may be lost [default: 1 for 2-4 disks, 2 for 5-7, 3 for 8-10, 4 from 11]
-    #[arg(long, value_name = "R")]
-    pub parity: Option<usize>,
-    #[command(flatten)]
-    pub construction: Construction,
-    /// The size of a full shard file, as far as the memory and a stripe of 512M allow [default: 32M on hard disks, 8M on others, and less on small ones]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub shard_size: Option<u64>,
-}
-
-#[derive(Debug, Args)]
-pub struct MountArgs {
-    /// Where to mount it; made if it does not exist
-    #[arg(value_hint = ValueHint::DirPath)]
-    pub mountpoint: PathBuf,
-    #[command(flatten)]
-    pub disks: Disks,
-    /// Mount options, separated by commas
-    ///
-    /// ro, rw, allow_other, noatime, dev, nodev, suid, nosuid, exec, noexec,
-    /// sync, async and dirsync mean what they do in mount(8) and mount.fuse3(8). nonempty allows a
-    /// mount point that holds files. Each of the daemon options may be given here too, as in
-    /// wait=30,spare=/srv/d13. Options meant for mount(8) or systemd, such as nofail, _netdev and
-    /// x-systemd.*, are ignored. Put a value with commas in double quotes.
-    ///
-    /// blkdev, which is for root, makes umount(8) wait for the last commit, and from Linux 6.18 on
-    /// makes sync(1) wait for a commit too. The mount then has the type fuseblk.pbfs, and takes a loop
-    /// device until it is unmounted. noblkdev undoes it.
-    #[arg(short = 'o', long = "options", value_name = "OPTIONS")]
-    pub options: Vec<OsString>,
-    /// Stay in front, and log to standard error
-    #[arg(short, long)]
-    pub foreground: bool,
-    /// Fail rather than make a new pool
-    #[arg(long)]
-    pub no_create: bool,
-    #[command(flatten)]
-    pub shape: ShapeArgs,
-    #[command(flatten)]
-    pub tuning: Tuning,
-}
-
-#[derive(Debug, Args)]
-pub struct UnmountArgs {
-    /// Where the pool is mounted
-    #[arg(value_hint = ValueHint::DirPath)]
-    pub mountpoint: PathBuf,
-    /// Detach the mount even if it is in use; the daemon ends when the last file is closed
-    #[arg(short, long)]
-    pub lazy: bool,
-}
-
-#[derive(Debug, Args)]
 pub struct StatusArgs {
     /// Where the pool is mounted
     #[arg(required_unless_present = "disks", conflicts_with = "disks", value_hint = ValueHint::DirPath)]
@@ -252,26 +170,6 @@ pub struct StatusArgs {
     /// The time between updates
     #[arg(long, value_name = "TIME", default_value = "1s", requires = "watch", value_parser = parse_duration)]
     pub interval: Duration,
-}
-
-/// What the commands that set a daemon to work have in common.
-#[derive(Debug, Args)]
-pub struct JobArgs {
-    /// Where the pool is mounted
-    #[arg(value_hint = ValueHint::DirPath)]
-    pub mountpoint: PathBuf,
-    /// Print the pool's status as JSON at the end
-    #[arg(long)]
-    pub json: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct MendArgs {
-    #[command(flatten)]
-    pub job: JobArgs,
-    /// Limit this kind of work to so many bytes a second, until the unmount; 0 lifts the limit
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    pub rate: Option<u64>,
 }
 
 #[derive(Debug, Args)]
@@ -301,63 +199,6 @@ pub struct CreateArgs {
     pub spare: Vec<OsString>,
     #[command(flatten)]
     pub shape: ShapeArgs,
-}
-
-#[derive(Debug, Args)]
-pub struct AddArgs {
-    #[command(flatten)]
-    pub job: JobArgs,
-    /// Empty directories, given as for `pbfs mount --disks`
-    #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
-    pub disks: Vec<OsString>,
-    /// Keep them as spares, to rebuild onto when a disk is lost
-    #[arg(long)]
-    pub spare: bool,
-}
-
-#[derive(Debug, Args)]
-pub struct RemoveArgs {
-    #[command(flatten)]
-    pub job: JobArgs,
-    /// The member's path or id, as `pbfs status` shows them
-    #[arg(value_hint = ValueHint::DirPath)]
-    pub disk: PathBuf,
-}
-
-#[derive(Debug, Args)]
-pub struct ReplaceArgs {
-    #[command(flatten)]
-    pub job: JobArgs,
-    /// The member's path or id, as `pbfs status` shows them
-    #[arg(value_hint = ValueHint::DirPath)]
-    pub old: PathBuf,
-    /// An empty directory
-    #[arg(value_hint = ValueHint::DirPath)]
-    pub new: PathBuf,
-}
-
-#[derive(Debug, Args)]
-pub struct RecodeArgs {
-    #[command(flatten)]
-    pub job: JobArgs,
-    /// Data shards in a stripe
-    #[arg(long, value_name = "K")]
-    pub data: Option<usize>,
-    /// Parity shards, and so disks that may be lost
-    #[arg(long, value_name = "R")]
-    pub parity: Option<usize>,
-    #[command(flatten)]
-    pub construction: Construction,
-}
-
-#[derive(Debug, Args)]
-pub struct DefragArgs {
-    #[command(flatten)]
-    pub job: JobArgs,
-    /// Files and directories in the pool, as the shell finds them or else from MOUNTPOINT
-    /// [default: everything]
-    #[arg(value_name = "PATH")]
-    pub paths: Vec<PathBuf>,
 }
 
 #[derive(Debug, Args)]

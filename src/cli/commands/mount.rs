@@ -21,8 +21,10 @@ pub fn run(args: MountArgs) -> Result {
     let listed = Listed { tuning: args.tuning.or(listed.tuning), ..listed };
     let request = Request { foreground: args.foreground, ..request(&args.mountpoint, &args.disks.disks, listed)? };
     let may_create = !args.no_create && !request.kernel.read_only;
+    let mount_point = request.mount_point.clone();
     daemon::run::<Failure>(request, |host, options| {
         if may_create && pool::is_blank(host, options)? {
+            create::refuse_forgotten_mounts(&mount_point, &options.disks)?;
             create::label_disks(host, options, args.shape)?;
         }
         let pool = daemon::open_pool(host, options)?;

@@ -1,8 +1,8 @@
 //! `pbfs unmount`.
 
-use std::path::Path;
 use std::time::Duration;
 
+use crate::cli::args::UnmountArgs;
 use crate::cli::disks;
 use crate::cli::exit::{Exit, Result};
 use crate::control::Daemon;
@@ -15,9 +15,9 @@ use crate::text::show;
 const RELEASE: Duration = Duration::from_secs(5);
 const MOMENT: Duration = Duration::from_millis(200);
 
-pub fn run(path: &Path, lazy: bool) -> Result {
-    let table = MountTable::read()?;
-    let path = table.resolve(&disks::absolute(path)?);
+pub fn run(args: &UnmountArgs) -> Result {
+    let (table, lazy) = (MountTable::read()?, args.lazy);
+    let path = table.resolve(&disks::absolute(&args.mountpoint)?);
     let daemon = Daemon::find(&path)?;
     let at = show(&daemon.mount_point);
     if daemon.mount_point != path {
