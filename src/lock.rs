@@ -13,7 +13,7 @@ use parking_lot::{Condvar, RwLockReadGuard, RwLockUpgradableReadGuard, RwLockWri
 /// From the first lock to take to the last. Those up to `CacheSlot` may be held while waiting for a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// `Volume`: from checking a `remove`, `replace` or `recode` until the label has been changed.
+    /// `Volume`: from checking a change of the disks or the code until it has been made.
     Reconfiguration,
     /// `Defragmenter`: one run of `pbfs defrag`.
     Defragmenting,

@@ -8,7 +8,7 @@ use clap_mangen::Man;
 
 use super::args::Cli;
 
-const DATE: &str = "2026-12-20";
+const DATE: &str = "2026-12-21";
 
 /// The sections of pbfs(8) that are about no single command.
 const OVERVIEW: &str = include_str!("manual.roff");
@@ -27,6 +27,18 @@ Wrong usage.
 
 const UNHEALTHY: &str = ".TP\n3\nThe pool is not healthy (status, repair and scrub).\n";
 
+/// The usage lines of the help. The synopsis of `clap_mangen` leaves out the values of options.
+fn synopsis(command: &Command) -> String {
+    let usage = command.clone().render_usage().to_string().replace("Usage:", "");
+    let word = |word: &str| {
+        let is_literal = word.starts_with(|first: char| first == '-' || first.is_lowercase());
+        format!("\\f{}{}\\fR", if is_literal { 'B' } else { 'I' }, word.replace(['<', '>'], "").replace('-', "\\-"))
+    };
+    let lines: Vec<_> =
+        usage.lines().map(|line| line.split_whitespace().map(word).collect::<Vec<_>>().join(" ")).collect();
+    format!(".SH SYNOPSIS\n{}\n", lines.join("\n.br\n"))
+}
+
 fn page(command: &Command, name: &str, see_also: &[&str]) -> String {
     let examples = command.get_after_long_help().unwrap_or_else(|| panic!("{name} has no examples")).to_string();
     let man = Man::new(command.clone()).title(name.to_uppercase()).section("8").date(DATE).source("pbfs");
@@ -34,7 +46,7 @@ fn page(command: &Command, name: &str, see_also: &[&str]) -> String {
     let mut roff = Vec::new();
     man.render_title(&mut roff).unwrap();
     man.render_name_section(&mut roff).unwrap();
-    man.render_synopsis_section(&mut roff).unwrap();
+    roff.extend(synopsis(command).bytes());
     man.render_description_section(&mut roff).unwrap();
     man.render_options_section(&mut roff).unwrap();
     // mandoc warns of the breaks that come before a list of values.

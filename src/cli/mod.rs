@@ -19,7 +19,7 @@ use clap::{CommandFactory, Parser};
 use crate::daemon::logging;
 use crate::output;
 use args::{Cli, Command};
-use commands::{create, defrag, extract, job, mount, plan, status, test_event, unmount};
+use commands::{change, create, defrag, extract, forget, job, list, mount, plan, status, test_event, unmount};
 use exit::{Exit, Result, report};
 
 /// Runs the `pbfs` command, or the helper of mount(8) or umount(8) if it was called by such a name.
@@ -40,10 +40,16 @@ fn run(command: Command) -> Result {
         Command::Scrub(args) => job::scrub(&args),
         Command::Plan(args) => plan::run(&args),
         Command::Create(args) => create::run(&args),
-        Command::Add(args) => job::add(&args),
-        Command::Remove(args) => job::remove(&args),
-        Command::Replace(args) => job::replace(&args),
-        Command::Recode(args) => job::recode(&args),
+        Command::Add(args) => change::add(&args),
+        Command::Remove(args) => change::remove(&args),
+        Command::Replace(args) => change::replace(&args),
+        Command::Recode(args) => change::recode(&args),
+        Command::Offline(args) => job::offline(&args),
+        Command::Online(args) => job::online(&args),
+        Command::Cancel(args) => job::cancel(&args),
+        Command::Clear(args) => job::clear(&args),
+        Command::Forget(args) => forget::run(&args),
+        Command::List { json } => list::run(json),
         Command::Defrag(args) => defrag::run(&args),
         Command::Extract(args) => extract::run(&args),
         Command::TestEvent { mountpoint } => test_event::run(&mountpoint),

@@ -4,9 +4,11 @@
 //! Finding a daemon touches neither its mount nor its disks, so it works when they hang.
 
 mod client;
+mod listener;
 mod protocol;
 mod server;
+mod socket;
 
 pub use client::{Daemon, Outcome};
+pub use listener::Listener;
 pub use protocol::{Job, Rates};
-pub use server::Listener;

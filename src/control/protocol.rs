@@ -13,14 +13,16 @@ use crate::code::{ParamError, Params};
 use crate::error::{Error, Result};
 use crate::fs::Ino;
 use crate::maintain::Task;
-use crate::status::Status;
+use crate::status::{Forecast, Status};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Request {
     /// Answered by `Status`.
     Status,
-    /// Answered by any number of `Status`, the last one from after the job, and then `Done`.
+    /// Answered by any number of `Status`, the last one from after the job, perhaps by `Described`, and then `Done`.
     Run(Job, Rates),
+    /// Answered by `Forecast`, or else by `Done`.
+    DryRun(Job),
     /// Answered by `Done`.
     Commit,
     /// Answered by `Done`.
@@ -33,6 +35,9 @@ pub(super) enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Reply {
     Status(Box<Status>),
+    /// What the job has achieved, if that is not simply what was asked for.
+    Described(String),
+    Forecast(Forecast),
     Serving,
     Closing,
     Done(Result<(), (i32, String)>),
@@ -54,6 +59,10 @@ pub enum Job {
     Replace { old: OsString, new: OsString },
     Recode { code: String, k: usize, r: usize, m: usize, subsets: usize },
     Defrag { inodes: Vec<u64> },
+    Offline(OsString),
+    Online(OsString),
+    Cancel,
+    Clear,
 }
 
 impl Job {
@@ -71,6 +80,10 @@ impl Job {
             Self::Remove(disk) => Task::Remove(disk.into()),
             Self::Replace { old, new } => Task::Replace { old: old.into(), new: new.into() },
             Self::Defrag { inodes } => Task::Defrag(inodes.into_iter().map(Ino).collect()),
+            Self::Offline(disk) => Task::Offline(disk.into()),
+            Self::Online(disk) => Task::Online(disk.into()),
+            Self::Cancel => Task::Cancel,
+            Self::Clear => Task::Clear,
             Self::Recode { code, k, r, m, subsets } => {
                 let params = code.parse().and_then(|family| Params::new(family, k, r, m, subsets));
                 Task::Recode(params.map_err(|error: ParamError| Error::refused(error.to_string()))?)
@@ -102,10 +115,11 @@ pub(super) fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<(
     to.write_all(&line)
 }
 
-/// `InvalidData` for a message that this release does not know.
-pub(super) fn receive<T: DeserializeOwned>(from: &mut impl BufRead) -> io::Result<T> {
-    let mut line = Vec::new();
-    from.read_until(b'\n', &mut line)?;
+/// `InvalidData` for a message that this release does not know. After a timeout, `unfinished` holds what has
+/// arrived, for the next call.
+pub(super) fn receive<T: DeserializeOwned>(from: &mut impl BufRead, unfinished: &mut Vec<u8>) -> io::Result<T> {
+    from.read_until(b'\n', unfinished)?;
+    let line = std::mem::take(unfinished);
     if line.last() != Some(&b'\n') {
         return Err(ErrorKind::UnexpectedEof.into());
     }

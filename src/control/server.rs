@@ -1,7 +1,7 @@
-//! The daemon's end of the socket.
+//! Answers the requests that reach a daemon.
 
 use std::io::{self, BufReader, ErrorKind, Read};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, OnceLock};
@@ -14,48 +14,15 @@ use rustix::process::geteuid;
 use super::client;
 use super::protocol::{Job, Rates, Reply, Request, peer, receive, send};
 use crate::error::{Error, Result};
-use crate::maintain::{Task, Volume};
-use crate::mount::{Address, overlap};
-use crate::pool::PoolId;
-use crate::text::show;
+use crate::maintain::{Achieved, Task, Volume};
+use crate::mount::overlap;
+use crate::status::Forecast;
 
 const MAX_REQUEST: u64 = 16 << 20;
 const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
-type Action = Box<dyn Fn() -> Result<()> + Send + Sync>;
-
-/// A socket that is bound, and not yet served.
-pub struct Listener {
-    pub address: Address,
-    socket: UnixListener,
-}
-
-impl Listener {
-    pub fn bind(pool: PoolId) -> Result<Self> {
-        let bind = || {
-            let address = Address::random(pool)?;
-            Ok(Self { socket: UnixListener::bind_addr(&address.socket()?)?, address })
-        };
-        bind().map_err(|error: io::Error| Error::from(error).context("cannot open the control socket"))
-    }
-
-    pub fn serve(self, volume: Arc<Volume>, mount_point: PathBuf, test_event: Action) -> Result<Arc<Server>> {
-        let server =
-            Arc::new(Server { volume, mount_point, test_event, check_losses: OnceLock::new(), exit: Mutex::default() });
-        let serving = server.clone();
-        thread::Builder::new().name("control".into()).spawn(move || {
-            loop {
-                // Out of descriptors or threads, for now.
-                if let Err(error) = self.socket.accept().and_then(|(stream, _)| serving.admit(stream)) {
-                    log::debug!("control socket: {error}");
-                    thread::sleep(Duration::from_millis(50));
-                }
-            }
-        })?;
-        Ok(server)
-    }
-}
+pub(super) type Action = Box<dyn Fn() -> Result<()> + Send + Sync>;
 
 pub struct Server {
     volume: Arc<Volume>,
@@ -73,6 +40,10 @@ struct ExitWaiters {
 }
 
 impl Server {
+    pub(super) fn new(volume: Arc<Volume>, mount_point: PathBuf, test_event: Action) -> Self {
+        Self { volume, mount_point, test_event, check_losses: OnceLock::new(), exit: Mutex::default() }
+    }
+
     /// From now on, a commit that a client asks for also fails if `check_losses` does.
     pub fn report_losses(&self, check_losses: Action) {
         let _ = self.check_losses.set(check_losses);
@@ -92,12 +63,10 @@ impl Server {
         exit.news.push(reply);
     }
 
-    fn admit(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
+    pub(super) fn admit(self: &Arc<Self>, stream: UnixStream) -> io::Result<()> {
         let (caller, owner) = (peer(&stream)?.uid, geteuid().as_raw());
         if caller != 0 && caller != owner {
-            let at = show(&self.mount_point);
-            let why = format!("only root and the user who mounted {at} (uid {owner}) may control it; try sudo");
-            let _ = send(&stream, &Reply::done(Err(Error::new(libc::EACCES, why))));
+            let _ = send(&stream, &Reply::done(Err(client::not_allowed(&self.mount_point, owner))));
             return Ok(());
         }
         let server = self.clone();
@@ -111,10 +80,14 @@ impl Server {
 
     fn answer(self: Arc<Self>, stream: UnixStream) -> io::Result<()> {
         stream.set_read_timeout(Some(REQUEST_PATIENCE))?;
-        let result = match receive(&mut BufReader::new((&stream).take(MAX_REQUEST))) {
+        let result = match receive(&mut BufReader::new((&stream).take(MAX_REQUEST)), &mut Vec::new()) {
             Ok(Request::Status) => return self.send_status(&stream),
             Ok(Request::AwaitExit) => return self.subscribe(stream),
             Ok(Request::Run(job, rates)) => self.run(job, rates, &stream)?,
+            Ok(Request::DryRun(job)) => match self.dry_run(job) {
+                Ok(forecast) => return send(&stream, &Reply::Forecast(forecast)),
+                Err(error) => Err(error),
+            },
             Ok(Request::Commit) => self.commit(),
             Ok(Request::TestEvent) => (self.test_event)(),
             Err(error) if error.kind() == ErrorKind::InvalidData => Err(client::mismatch()),
@@ -160,15 +133,28 @@ impl Server {
             let outcome = done.recv_timeout(PROGRESS_INTERVAL);
             self.send_status(stream)?;
             match outcome {
-                Ok(result) => return Ok(result),
+                Ok(Ok(Achieved::Described(text))) => return send(stream, &Reply::Described(text)).map(Ok),
+                Ok(result) => return Ok(result.map(drop)),
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Err(ErrorKind::BrokenPipe.into()),
             }
         }
     }
 
-    fn perform(&self, task: Task, rates: Rates) -> Result<()> {
-        let newcomers = match &task {
+    fn dry_run(&self, job: Job) -> Result<Forecast> {
+        let task = job.into_task()?;
+        self.check_overlap(&task)?;
+        self.volume.forecast(&task)
+    }
+
+    fn perform(&self, task: Task, rates: Rates) -> Result<Achieved> {
+        self.check_overlap(&task)?;
+        self.volume.limit_rates(rates.repair, rates.scrub);
+        self.volume.run(task)
+    }
+
+    fn check_overlap(&self, task: &Task) -> Result<()> {
+        let newcomers = match task {
             Task::Add(disks) | Task::AddSpares(disks) => &disks[..],
             Task::Replace { new, .. } => std::slice::from_ref(new),
             _ => &[],
@@ -178,7 +164,6 @@ impl Server {
             let disks: Vec<_> = members.chain(newcomers.iter().cloned()).collect();
             overlap::check(&[("mount point", &self.mount_point)], &disks)?;
         }
-        self.volume.limit_rates(rates.repair, rates.scrub);
-        self.volume.run(task)
+        Ok(())
     }
 }

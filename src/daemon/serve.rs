@@ -21,7 +21,7 @@ use crate::text::{show, size};
 /// Returns after the last commit.
 pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> {
     let Request { mount_point, kernel, rates, on_event, .. } = request;
-    let listener = Listener::bind(pool.label().pool)?;
+    let (listener, _socket) = Listener::bind(pool.label().pool)?;
     let address = listener.address.clone();
     let volume = Volume::open(pool)?;
     let read_only = kernel.read_only || volume.pool().read_only();

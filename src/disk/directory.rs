@@ -17,6 +17,7 @@ use rustix::io::{Errno, retry_on_intr};
 
 use super::unsynced::{self, Unsynced, same_file};
 use super::{Access, BLOCK, Disk, Host, Place, Space};
+use crate::mount::Storage;
 use crate::mount::backing::{self, Mount};
 use crate::text;
 
@@ -57,7 +58,7 @@ impl Host for LocalHost {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         Ok(Arc::new(Directory {
-            top: fs::open(path, flags, Mode::empty())?.into(),
+            top: fs::open(path, flags, Mode::empty()).map_err(|errno| explain_device(path, errno))?.into(),
             path: path.to_owned(),
             serial: self.opened.fetch_add(1, Relaxed),
             files: self.files.clone(),
@@ -71,6 +72,17 @@ impl Host for LocalHost {
         std::fs::DirBuilder::new().recursive(true).mode(0o755).create(path)?;
         path.ancestors().skip(1).take(made).try_for_each(|dir| sync_directory(&File::open(dir)?))
     }
+}
+
+/// Those who come from other RAID systems give devices for disks.
+fn explain_device(path: &Path, errno: Errno) -> io::Error {
+    if errno == Errno::NOTDIR
+        && fs::stat(path).is_ok_and(|stat| fs::FileType::from_raw_mode(stat.st_mode).is_block_device())
+    {
+        let advice = "it is a block device, so format it, as with mkfs.ext4, and mount it first";
+        return io::Error::new(io::ErrorKind::NotADirectory, advice);
+    }
+    errno.into()
 }
 
 struct Directory {
@@ -181,12 +193,15 @@ impl Disk for Directory {
 
     fn place(&self) -> io::Result<Place> {
         let (top, stat) = (self.top.as_fd(), fs::fstat(&self.top)?);
+        let mount = Mount::of(top);
+        let storage = mount.as_ref().map_or_else(|| Storage::unknown(stat.st_dev), |mount| mount.storage.clone());
         Ok(Place {
             mount_point: backing::mount_point(top)?,
-            subtree: Mount::of(top).and_then(|mount| mount.subtree(top)).unwrap_or_default(),
+            subtree: mount.and_then(|mount| mount.subtree(top)).unwrap_or_default(),
             device: stat.st_dev,
             inode: stat.st_ino,
-            hardware: backing::whole_device(stat.st_dev),
+            filesystem: storage.filesystem,
+            drives: storage.drives,
         })
     }
 

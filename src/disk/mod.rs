@@ -101,11 +101,13 @@ pub struct Place {
     pub mount_point: PathBuf,
     /// Its path from the top of its filesystem, which a bind mount hides. Empty if that is not known.
     pub subtree: PathBuf,
-    /// The filesystem: directories with equal numbers share their free space.
+    /// These two tell one directory from another.
     pub device: u64,
     pub inode: u64,
-    /// The drive under that filesystem, as far as it can be told: partitions of one share it.
-    pub hardware: u64,
+    /// Directories with equal numbers share their free space, as subvolumes do.
+    pub filesystem: u64,
+    /// The drives under that filesystem, as far as they can be told. Directories that have one in common fail together.
+    pub drives: Vec<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

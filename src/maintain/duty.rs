@@ -158,6 +158,7 @@ impl Cleaning {
 
 fn commit(volume: &Volume, resting: &mut Resting) -> Result<Pause> {
     volume.store.commit_policy.commit_if_due()?;
+    volume.disk_records.save_if_due()?;
     resting.step(volume)?;
     Ok(Pause::For(TICK))
 }

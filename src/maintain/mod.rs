@@ -5,7 +5,10 @@
 //! all but cleaning, [`duty`] runs the steps on threads, and `status` reads what the owners publish.
 
 mod clean;
+mod departures;
+mod disk_records;
 pub mod duty;
+mod fit;
 mod rebalance;
 mod reconcile;
 mod repair;
@@ -18,5 +21,5 @@ mod task;
 mod threads;
 mod volume;
 
-pub use task::Task;
+pub use task::{Achieved, Task};
 pub use volume::Volume;

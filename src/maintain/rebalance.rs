@@ -89,6 +89,15 @@ impl Rebalancer {
         self.set_bookmark(queue, true)
     }
 
+    /// Says whether a pass had been asked for.
+    pub fn cancel(&mut self, queue: &mut WorkQueue) -> Result<bool> {
+        let is_wanted = self.store.view()?.get(&bookmark())?.is_some();
+        if is_wanted {
+            self.set_bookmark(queue, false)?;
+        }
+        Ok(is_wanted)
+    }
+
     /// Moves the shards of one segment, or passes over a batch of segments that need no move.
     pub fn step(&mut self, queue: &mut WorkQueue, survey: &Survey) -> Result<Step> {
         let active = || self.store.pool().members.active().iter().map(Member::id).collect::<BTreeSet<_>>();

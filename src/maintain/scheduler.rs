@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::clean::{Cleaner, Defragmenter, Recoder};
+use super::departures;
+use super::disk_records::DiskRecords;
 use super::rebalance::Rebalancer;
 use super::reconcile::{KeptShards, Reconciler};
 use super::repair::{DamageLister, Losses, Repairer, ShardMover, Surveyor, Verifier};
@@ -93,7 +95,7 @@ impl Scheduler {
     }
 
     /// What the status is made from. Reading it does not take the scheduler's lock.
-    pub fn status_sources(&self, defragmenter: &Defragmenter) -> Sources {
+    pub fn status_sources(&self, defragmenter: &Defragmenter, disk_records: Arc<DiskRecords>) -> Sources {
         Sources {
             store: self.store.clone(),
             survey: self.surveyor.subscribe(),
@@ -101,6 +103,8 @@ impl Scheduler {
             unhealed: self.verifier.subscribe(),
             rebuilt: self.mover.subscribe(),
             scrub: self.scrubber.subscribe(),
+            last_scrub_finished: self.scrubber.subscribe_to_last_finished(),
+            disk_records,
             has_loaded_records: self.has_loaded_records.subscribe(),
             failure: self.failure.subscribe(),
             losses: self.losses.clone(),
@@ -255,6 +259,7 @@ impl Scheduler {
         };
         let Some(drained) = survey.roster.iter().find(is_drained) else { return Ok(Step::Idle) };
         log::debug!("disk {} is drained, and leaves the pool", drained.id);
+        departures::record(&self.store, drained.id, None)?;
         self.store.sync()?;
         self.store.segments().pins.barrier().wait();
         self.store.pool().membership.dismiss(drained.id)?;
@@ -282,6 +287,19 @@ impl Scheduler {
         self.store.sync()?;
         self.retry();
         self.scrubber.start()
+    }
+
+    /// Says whether one was running.
+    pub fn cancel_scrub(&mut self) -> Result<bool> {
+        self.scrubber.cancel()
+    }
+
+    pub fn was_scrub_cancelled(&self) -> bool {
+        self.scrubber.was_cancelled()
+    }
+
+    pub fn cancel_rebalance(&mut self) -> Result<bool> {
+        self.rebalancer.cancel(&mut self.queue)
     }
 
     pub fn request_rebalance(&mut self) -> Result<()> {

@@ -29,6 +29,11 @@ fn bookmark() -> Key {
     Key::new(Tag::Bookmark).bytes(b"scrub")
 }
 
+/// The last scrub that has finished, while another runs.
+fn bookmark_of_previous() -> Key {
+    Key::new(Tag::Bookmark).bytes(b"previous-scrub")
+}
+
 impl Scrub {
     fn encode(&self) -> Vec<u8> {
         let ScrubTotals { bytes_checked, damaged, healed, finished_at } = self.totals;
@@ -61,15 +66,34 @@ pub struct Scrubber {
     running: Option<Scrub>,
     /// The totals of the scrub that is running, or else of the last one.
     totals: Published<Option<ScrubTotals>>,
+    /// When a scrub last finished.
+    last_finished: Published<Option<u64>>,
+    was_cancelled: bool,
 }
 
 impl Scrubber {
     pub fn new(store: Arc<Store>, pace: Arc<Pace>, progress: Arc<Progress>) -> Self {
-        Self { store, pace, progress, running: None, totals: Published::default() }
+        Self {
+            store,
+            pace,
+            progress,
+            running: None,
+            totals: Published::default(),
+            last_finished: Published::default(),
+            was_cancelled: false,
+        }
     }
 
     pub fn subscribe(&self) -> Subscription<Option<ScrubTotals>> {
         self.totals.subscribe()
+    }
+
+    pub fn subscribe_to_last_finished(&self) -> Subscription<Option<u64>> {
+        self.last_finished.subscribe()
+    }
+
+    pub fn was_cancelled(&self) -> bool {
+        self.was_cancelled
     }
 
     pub fn is_running(&self) -> bool {
@@ -78,18 +102,43 @@ impl Scrubber {
 
     /// Picks up where an earlier mount left off.
     pub fn load(&mut self) -> Result<()> {
-        let stored = self.store.view()?.get(&bookmark())?;
-        if let Some(value) = stored {
-            self.publish(Scrub::decode(&value)?);
+        for key in [bookmark_of_previous(), bookmark()] {
+            let stored = self.store.view()?.get(&key)?;
+            if let Some(value) = stored {
+                self.publish(Scrub::decode(&value)?);
+            }
         }
         Ok(())
     }
 
     /// The scrub covers the segments that have been committed so far.
     pub fn start(&mut self) -> Result<()> {
+        self.copy_record(bookmark(), bookmark_of_previous())?;
+        self.was_cancelled = false;
         let until = self.store.segments().buffer.first_unrecorded();
         self.save(Scrub { next: SegmentId::MIN, until, totals: ScrubTotals::default() })?;
         self.store.sync()
+    }
+
+    /// Goes back to the totals of the last scrub that finished. Says whether one was running.
+    pub fn cancel(&mut self) -> Result<bool> {
+        if !self.is_running() {
+            return Ok(false);
+        }
+        self.copy_record(bookmark_of_previous(), bookmark())?;
+        (self.running, self.was_cancelled) = (None, true);
+        self.totals.set(None);
+        self.load()?;
+        self.store.sync().map(|()| true)
+    }
+
+    fn copy_record(&self, from: Key, to: Key) -> Result<()> {
+        let mut txn = self.store.begin_background()?;
+        match txn.get(&from)? {
+            Some(value) => txn.put(to, &value),
+            None => txn.delete(to),
+        }
+        txn.apply()
     }
 
     /// Checks the labels and the mirrors, or one segment. At the end it has every disk reconciled again.
@@ -136,5 +185,6 @@ impl Scrubber {
     fn publish(&mut self, scrub: Scrub) {
         self.running = Some(scrub).filter(|scrub| scrub.totals.finished_at.is_none());
         self.totals.set(Some(scrub.totals));
+        self.last_finished.update(|last| *last = scrub.totals.finished_at.or(*last));
     }
 }

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::clean::{Cleaner, Defragmenter};
+use super::disk_records::DiskRecords;
+use super::fit::{Fit, Newcomer};
 use super::reconcile::KeptShards;
 use super::scheduler::{Scheduler, Urgency};
 use super::status::Sources;
@@ -13,7 +15,7 @@ use crate::error::Result;
 use crate::fs::Fs;
 use crate::lock::{Mutex, Rank};
 use crate::meta::Store;
-use crate::pool::{Delays, Pool, RoundOutcome};
+use crate::pool::{Checks, Delays, Pool, RoundOutcome, Successor};
 use crate::status::{Health, Status};
 use crate::step::Step;
 
@@ -21,11 +23,12 @@ use crate::step::Step;
 pub struct Volume {
     fs: Arc<Fs>,
     pub(super) store: Arc<Store>,
-    /// Held from checking a `remove`, `replace` or `recode` until the label has been changed.
+    /// Held from checking a change of the disks or the code until it has been made.
     pub(super) reconfiguring: Mutex<()>,
     pub(super) scheduler: Mutex<Scheduler>,
     pub(super) cleaner: Arc<Cleaner>,
     pub(super) defragmenter: Defragmenter,
+    pub(super) disk_records: Arc<DiskRecords>,
     pub(super) published: Sources,
     pub(super) shutdown: Arc<Shutdown>,
     pub(super) threads: Threads,
@@ -49,7 +52,8 @@ impl Volume {
 
         let mut scheduler = Scheduler::new(&fs, &cleaner, kept, &repair_pace, &scrub_pace, shutdown.clone());
         // The files that can be read must not be withheld because a record of upkeep cannot.
-        if let Err(error) = scheduler.start_up() {
+        let disk_records = Arc::new(DiskRecords::new(store.clone()));
+        if let Err(error) = scheduler.start_up().and(disk_records.load()) {
             log::warn!("cannot check the pool: {error}");
         }
         let defragmenter = Defragmenter::new(fs.clone(), shutdown.clone());
@@ -57,7 +61,8 @@ impl Volume {
             fs,
             store,
             reconfiguring: Mutex::new(Rank::Reconfiguration, ()),
-            published: scheduler.status_sources(&defragmenter),
+            published: scheduler.status_sources(&defragmenter, disk_records.clone()),
+            disk_records,
             defragmenter,
             scheduler: Mutex::new(Rank::Scheduler, scheduler),
             cleaner,
@@ -95,7 +100,13 @@ impl Volume {
 
     /// Takes back or replaces lost members. It counts as working while it waits for the disks to settle.
     pub(super) fn tend_members(&self, delays: Delays) -> Result<Step> {
-        let rejoined = self.pool().rejoiner.rejoin(delays, &|member, label| self.store.check_history(member, label))?;
+        let check_size = |old, new: Successor<'_>| {
+            // Free space may yet be made on it, so only its size counts.
+            let new = Newcomer { path: new.path.to_owned(), filesystem: new.place.filesystem, free: new.space.total };
+            Fit::new(&self.store, self.published.survey.get()).check_successor(old, new)
+        };
+        let checks = Checks { history: &|member, label| self.store.check_history(member, label), size: &check_size };
+        let rejoined = self.pool().rejoiner.rejoin(delays, checks)?;
         Ok(Step::worked_if(rejoined == RoundOutcome::StillSettling || self.pool().members.has_just_lost_a_disk()))
     }
 
@@ -156,6 +167,9 @@ impl Volume {
             && let Err(error) = scheduler.store_suspects()
         {
             log::warn!("cannot record the damage that reads have found: {error}");
+        }
+        if let Err(error) = self.disk_records.save_if_there_is_room() {
+            log::warn!("cannot record the disks' errors: {error}");
         }
         let committed = self.store.sync();
         if committed.is_ok()

@@ -1,11 +1,12 @@
-//! Finds the mount that an open directory lies in, and the drive under that.
+//! Finds the mount that an open directory lies in.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, major, makedev, minor, statx};
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
 
+use super::storage::{Nameplate, Storage, Sysfs};
 use super::table::MountTable;
 
 /// The types of filesystem that never overwrite a block in place.
@@ -22,20 +23,24 @@ pub struct Mount {
     pub copies_on_write: bool,
     /// Whether the kernel says that it lies on a rotating disk, and is likely to know.
     pub rotates: bool,
+    pub storage: Storage,
+    pub nameplate: Nameplate,
 }
 
 impl Mount {
     pub fn of(dir: BorrowedFd<'_>) -> Option<Self> {
         let about = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", dir.as_raw_fd())).ok()?;
         let id = about.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim().parse().ok()?;
-        let rotates = rustix::fs::fstat(dir).is_ok_and(|stat| rotates(whole_device(stat.st_dev)));
-        Some(Self { rotates, ..Self::find(&MountTable::read().ok()?, id)? })
+        let (table, sysfs) = (MountTable::read().ok()?, Sysfs::of_this_machine());
+        let entry = table.with_id(id)?;
+        let (rotates, storage, nameplate) = (sysfs.rotates(entry), sysfs.storage(entry), sysfs.nameplate(entry));
+        Some(Self { rotates, storage, nameplate, ..Self::find(&table, id)? })
     }
 
     fn find(table: &MountTable, id: u64) -> Option<Self> {
         let entry = table.with_id(id)?;
         let copies_on_write = COPY_ON_WRITE.contains(&entry.kind.as_str());
-        Some(Self { root: entry.root.clone(), path: entry.path.clone(), copies_on_write, rotates: false })
+        Some(Self { root: entry.root.clone(), path: entry.path.clone(), copies_on_write, ..Self::default() })
     }
 
     /// The path of `dir`, which lies in this mount, from the top of the filesystem.
@@ -69,27 +74,6 @@ fn is_mounted_on(path: &Path, parent: &Path) -> io::Result<bool> {
         || (inner.stx_dev_major, inner.stx_dev_minor) != (outer.stx_dev_major, outer.stx_dev_minor))
 }
 
-/// The drive that a partition is part of; any other device is its own.
-pub fn whole_device(device: u64) -> u64 {
-    let node = PathBuf::from(format!("/sys/dev/block/{}:{}", major(device), minor(device)));
-    let parent = node.join("partition").exists().then(|| std::fs::read_to_string(node.join("../dev")).ok()).flatten();
-    let parse = |text: String| {
-        let (major, minor) = text.trim().split_once(':')?;
-        Some(makedev(major.parse().ok()?, minor.parse().ok()?))
-    };
-    parent.and_then(parse).unwrap_or(device)
-}
-
-/// The drivers of virtual disks say that they rotate, whatever lies behind them.
-fn rotates(device: u64) -> bool {
-    let Ok(node) = std::fs::canonicalize(format!("/sys/dev/block/{}:{}", major(device), minor(device))) else {
-        return false;
-    };
-    let name = node.file_name().and_then(|name| name.to_str()).unwrap_or_default();
-    let is_virtual = ["vd", "xvd"].iter().any(|prefix| name.starts_with(prefix));
-    !is_virtual && std::fs::read(node.join("queue/rotational")).is_ok_and(|flag| flag.starts_with(b"1"))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -105,7 +89,7 @@ mod tests {
             root: root.into(),
             path: path.into(),
             copies_on_write,
-            rotates: false,
+            ..Mount::default()
         };
         assert_eq!(Mount::find(table, 21), Some(mount("/srv/my disk", "/d3", false)));
         assert_eq!(Mount::find(table, 2), Some(mount("/", "/tank", true)));

@@ -12,10 +12,12 @@ mod mounted;
 mod options;
 pub mod overlap;
 pub mod point;
+mod storage;
 mod table;
 
 pub use address::Address;
 pub use kernel::{check_devices, unmount};
 pub use mounted::Mounted;
 pub use options::MountOptions;
+pub use storage::{Nameplate, Storage};
 pub use table::{Entry, MountTable};

@@ -22,6 +22,8 @@ pub struct Entry {
     pub path: PathBuf,
     /// The type of filesystem.
     pub kind: String,
+    /// As a rule, its device.
+    pub source: String,
     /// The address of the daemon, if this is a pbfs mount.
     pub address: Option<Address>,
     /// The user who mounted it.
@@ -114,7 +116,16 @@ fn parse_line(line: &[u8]) -> Option<Entry> {
     let (kind, source, options) = (fields.next()?, fields.next()?, fields.next()?);
     let owner = options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
     let address = Address::from_source(&source).filter(|_| kind == KIND || kind == BLKDEV_KIND);
-    Some(Entry { id, device, root, path, kind: kind.into_owned(), address, owner: owner.unwrap_or(0) })
+    Some(Entry {
+        id,
+        device,
+        root,
+        path,
+        kind: kind.into_owned(),
+        source: source.into_owned(),
+        address,
+        owner: owner.unwrap_or(0),
+    })
 }
 
 /// In its table of mounts, the kernel writes white space and backslashes as three octal digits.

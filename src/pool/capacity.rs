@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::label::{DiskId, Label};
 use super::member::Member;
+use crate::code::Params;
 use crate::disk::BLOCK;
 
 /// Each working disk's share of its filesystem's free space, less the margin kept for metadata.
@@ -19,17 +20,21 @@ impl Capacity {
     pub(super) fn of(members: &[Member], margin: u64) -> Self {
         let mut devices: BTreeMap<u64, (u64, u64)> = BTreeMap::new();
         for member in members {
-            let (sharers, reserved) = devices.entry(member.place().device).or_default();
+            let (sharers, reserved) = devices.entry(member.place().filesystem).or_default();
             (*sharers, *reserved) = (*sharers + 1, *reserved + member.reserved());
         }
         let share = |member: &Member| {
-            let (sharers, reserved) = devices[&member.place().device];
+            let (sharers, reserved) = devices[&member.place().filesystem];
             (member.space().free + reserved) / sharers
         };
         let shares = members.iter().map(|member| (member.id(), share(member))).collect();
-        // The filesystem's own blocks take under 1% on top of the shards.
-        let room = |member: &Member| share(member).saturating_sub(margin) / 128 * 127 / BLOCK as u64 * BLOCK as u64;
+        let room = |member: &Member| Self::room_in(share(member), margin);
         Self { rooms: members.iter().map(|member| (member.clone(), room(member))).collect(), shares }
+    }
+
+    /// The shards that fit in so many free bytes. The filesystem's own blocks take under 1% on top of them.
+    pub fn room_in(free: u64, margin: u64) -> u64 {
+        free.saturating_sub(margin) / 128 * 127 / BLOCK as u64 * BLOCK as u64
     }
 
     /// How far metadata of `size` bytes can grow on r + 1 disks. One that is no mirror needs a copy first.
@@ -41,11 +46,15 @@ impl Capacity {
         left.into_iter().rev().take(label.code.r() + 1).min().unwrap_or(0)
     }
 
-    /// The data that fits in stripes of `k` data shards on `n` different disks.
-    pub fn usable(&self, k: usize, n: usize) -> u64 {
-        let rooms: Vec<_> = self.rooms.iter().map(|(_, room)| *room).collect();
+    /// The data that fits in stripes of this code.
+    pub fn usable(&self, code: Params) -> u64 {
+        Self::usable_in(&self.rooms.iter().map(|(_, room)| *room).collect::<Vec<_>>(), code)
+    }
+
+    /// The same for any disks with these rooms.
+    pub fn usable_in(rooms: &[u64], code: Params) -> u64 {
         // With disks missing, a stripe goes on those that are there.
-        level(&rooms, n.min(rooms.len()).max(k)) * k as u64
+        level(rooms, code.n().min(rooms.len()).max(code.k())).saturating_mul(code.k() as u64)
     }
 
     /// Picks up to `count` disks with room for `bytes`, in the order of the label. A disk's chance

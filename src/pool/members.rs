@@ -71,6 +71,11 @@ impl Members {
         self.state.read().members.get(&id)?.member.clone().filter(|member| member.drive().readable())
     }
 
+    /// The member as it was last attached during this mount, even if it has failed since.
+    pub fn last_attached(&self, id: DiskId) -> Option<Member> {
+        self.state.read().members.get(&id)?.member.clone()
+    }
+
     /// Every member that can be read.
     pub fn present(&self) -> Vec<Member> {
         self.label().members.iter().filter_map(|entry| self.get(entry.id)).collect()

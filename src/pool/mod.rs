@@ -21,15 +21,16 @@ pub use capacity::Capacity;
 pub use discover::assemble::identify;
 use discover::assemble::{FoundLabel, assemble};
 pub use discover::create::{create, is_blank};
-#[cfg(test)]
-pub use label::Entry;
-pub use label::{DEFAULT_SHARD, DiskId, Feature, Label, PoolId, Position, Role, quorum};
+pub use discover::forget::forget;
+pub use discover::prospect::Prospect;
+pub use label::{DEFAULT_SHARD, DiskId, Entry, Feature, Label, PoolId, Position, Role, check_width, quorum};
 use label_writer::LabelWriter;
 pub use label_writer::{Override, Scrubbed};
 pub use member::Member;
+pub use member::files::CONSENT;
 pub use member::state::MemberStatus;
 use members::Members;
-pub use membership::{Delays, HistoryCheck, Occupancy, RoundOutcome};
+pub use membership::{Checks, Delays, HistoryCheck, Occupancy, RoundOutcome, Successor};
 use membership::{Membership, Rejoiner};
 pub use options::{Mode, Options};
 use probe::Prober;
@@ -60,12 +61,7 @@ impl Pool {
         let members = Arc::new(Members::new(options.clone(), assembled.current, assembled.members));
         let labels = Arc::new(LabelWriter::new(members.clone(), assembled.found));
         let warnings = Arc::new(Warnings::default());
-        for path in &assembled.unused {
-            warnings.add_about(
-                path,
-                "is not a member of the pool and is left alone; to use it, empty it and run `pbfs add`",
-            );
-        }
+        assembled.unused.iter().for_each(|(path, predicate)| warnings.add_about(path, predicate));
         let rejoiner = Arc::new(Rejoiner::new(host.clone(), members.clone(), labels.clone(), warnings.clone()));
         rejoiner.note_empty(&assembled.empty);
         Ok(Arc::new(Self {

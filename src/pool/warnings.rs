@@ -1,6 +1,6 @@
 //! What the operator should know about this mount that does not affect its health.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
@@ -42,7 +42,7 @@ impl Warnings {
 fn shared_devices(members: &[Member]) -> Vec<String> {
     let mut devices: BTreeMap<u64, Vec<_>> = BTreeMap::new();
     for member in members {
-        devices.entry(member.place().hardware).or_default().push(member.drive().path());
+        member.place().drives.iter().for_each(|&drive| devices.entry(drive).or_default().push(member.drive().path()));
     }
     let warn = |paths: Vec<&Path>| match paths[..] {
         [first, _, _, .., last] => {
@@ -50,6 +50,9 @@ fn shared_devices(members: &[Member]) -> Vec<String> {
         }
         _ => show_all(paths),
     };
-    let shared = devices.into_values().filter(|paths| paths.len() > 1);
-    shared.map(|paths| format!("{} share one device and are lost together if it fails", warn(paths))).collect()
+    let shared: BTreeSet<_> = devices.into_values().filter(|paths| paths.len() > 1).collect();
+    shared
+        .into_iter()
+        .map(|paths| format!("{} share one device and are lost together if it fails", warn(paths)))
+        .collect()
 }

@@ -6,6 +6,6 @@ mod report;
 pub mod text;
 
 pub use report::{
-    Activity, ActivityKind, CodeStatus, Damage, DefragTotals, DiskState, DiskStatus, Health, KeptFiles, RepairTotals,
-    ScrubTotals, SpaceStatus, Status,
+    Activity, ActivityKind, CodeStatus, Damage, DefragTotals, DiskState, DiskStatus, Forecast, Health, KeptFiles,
+    RepairTotals, ScrubTotals, SpaceStatus, Status,
 };

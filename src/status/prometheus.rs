@@ -3,15 +3,18 @@
 use std::fmt::{Display, Write};
 use std::path::Path;
 
+use super::json::Pools;
 use super::report::{DiskStatus, Health, Status};
 use crate::output::word;
 use crate::text::show;
 
 const HEALTHS: [Health; 4] = [Health::Healthy, Health::Degraded, Health::Repairing, Health::Failed];
 
+#[derive(Default)]
 struct Metrics {
-    text: String,
-    /// On every sample.
+    /// The name and the lines of each family. Its samples have to stand together, also those of several pools.
+    families: Vec<(String, String)>,
+    /// On every sample that is added from now on.
     labels: String,
 }
 
@@ -23,9 +26,13 @@ fn label(name: &str, value: impl Display) -> String {
 impl Metrics {
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (String, u64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.text, "# HELP pbfs_{name} {help}\n# TYPE pbfs_{name} {kind}");
+        let index = self.families.iter().position(|(known, _)| known == name).unwrap_or_else(|| {
+            self.families.push((name.to_owned(), format!("# HELP pbfs_{name} {help}\n# TYPE pbfs_{name} {kind}\n")));
+            self.families.len() - 1
+        });
+        let (_, lines) = &mut self.families[index];
         for (labels, value) in samples {
-            let _ = writeln!(self.text, "pbfs_{name}{{{}{labels}}} {value}", self.labels.trim_start_matches(','));
+            let _ = writeln!(lines, "pbfs_{name}{{{}{labels}}} {value}", self.labels.trim_start_matches(','));
         }
     }
 
@@ -36,9 +43,19 @@ impl Metrics {
     }
 }
 
-pub fn render(status: &Status, mount_point: Option<&Path>) -> String {
-    let labels = label("pool", &status.pool) + &label("mountpoint", mount_point.map(show).unwrap_or_default());
-    let mut out = Metrics { text: String::new(), labels };
+pub fn render(all: &Pools) -> String {
+    let mut out = Metrics::default();
+    let answered = all.pools.iter().filter_map(|pool| Some((show(pool.mountpoint.as_ref()?), 1)));
+    for (mount_point, up) in answered.chain(all.unanswered.iter().map(|mount| (mount.mountpoint.clone(), 0))) {
+        out.labels = label("mountpoint", mount_point);
+        out.single("up", "Whether the daemon of the mount answers.", up);
+    }
+    all.pools.iter().for_each(|pool| add_pool(&mut out, &pool.status, pool.mountpoint.as_deref()));
+    out.families.into_iter().map(|(_, lines)| lines).collect()
+}
+
+fn add_pool(out: &mut Metrics, status: &Status, mount_point: Option<&Path>) {
+    out.labels = label("pool", &status.pool) + &label("mountpoint", mount_point.map(show).unwrap_or_default());
     let Status { code, space, repair, .. } = status;
 
     let shape = [("data", code.data), ("parity", code.parity), ("m", code.m), ("subsets", code.subsets)];
@@ -71,8 +88,10 @@ pub fn render(status: &Status, mount_point: Option<&Path>) -> String {
         out.single("scrub_checked_bytes", "Checked by the current or last scrub.", scrub.bytes_checked);
         out.single("scrub_damaged", "Shards, mirrors and labels that it found damaged.", scrub.damaged);
         out.single("scrub_healed", "Those that it healed.", scrub.healed);
-        out.single("scrub_finished_timestamp_seconds", "When it finished.", scrub.finished_at);
     }
+    // A daemon of the first release knows only of its latest scrub.
+    let scrubbed_at = status.scrubbed_at.or(status.scrub.and_then(|scrub| scrub.finished_at));
+    out.single("scrub_finished_timestamp_seconds", "When a scrub last finished, or 0.", scrubbed_at.unwrap_or(0));
 
     let disk = |disk: &DiskStatus| label("disk", &disk.id) + &label("path", &disk.path);
     let states = status.disks.iter().map(|each| (disk(each) + &label("state", word(each.state)), 1));
@@ -82,8 +101,7 @@ pub fn render(status: &Status, mount_point: Option<&Path>) -> String {
     };
     per_disk("disk_size_bytes", "Size of the filesystem that the disk lies on.", |disk| disk.total_bytes);
     per_disk("disk_free_bytes", "Free space on that filesystem.", |disk| disk.free_bytes);
-    per_disk("disk_read_errors_total", "Failed reads since the mount.", |disk| disk.read_errors);
-    per_disk("disk_write_errors_total", "Failed writes since the mount.", |disk| disk.write_errors);
-    per_disk("disk_checksum_errors_total", "Wrong checksums since the mount.", |disk| disk.checksum_errors);
-    out.text
+    per_disk("disk_read_errors_total", "Failed reads since pbfs clear.", |disk| disk.read_errors);
+    per_disk("disk_write_errors_total", "Failed writes since pbfs clear.", |disk| disk.write_errors);
+    per_disk("disk_checksum_errors_total", "Wrong checksums since pbfs clear.", |disk| disk.checksum_errors);
 }

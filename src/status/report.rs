@@ -22,6 +22,9 @@ pub struct Status {
     pub repair: RepairTotals,
     /// The scrub in progress, or else the last one.
     pub scrub: Option<ScrubTotals>,
+    /// When a scrub last finished, in seconds since 1970.
+    #[serde(default)]
+    pub scrubbed_at: Option<u64>,
     /// What the code could not mend; reading these ranges gives EIO.
     pub damaged: Vec<Damage>,
     /// Files on the disks that no record explains, if there are any.
@@ -55,6 +58,12 @@ pub struct CodeStatus {
     pub subsets: usize,
 }
 
+impl From<Params> for CodeStatus {
+    fn from(code: Params) -> Self {
+        Self { name: code.family().to_string(), data: code.k(), parity: code.r(), m: code.m(), subsets: code.subsets() }
+    }
+}
+
 impl CodeStatus {
     pub fn params(&self) -> Result<Params, ParamError> {
         Params::new(self.name.parse()?, self.data, self.parity, self.m, self.subsets)
@@ -81,11 +90,19 @@ pub struct DiskStatus {
     /// The size of the filesystem that the disk lies on.
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// These three count from the last `pbfs clear`.
     pub read_errors: u64,
     pub write_errors: u64,
     pub checksum_errors: u64,
     /// Why it is in this state, when there is more to say.
     pub note: Option<String>,
+    /// The drive that it lies on or was last seen on. Each is a list with commas if there are several.
+    #[serde(default)]
+    pub device: Option<String>,
+    #[serde(default)]
+    pub model: Option<String>,
+    #[serde(default)]
+    pub serial: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,6 +120,8 @@ pub enum DiskState {
     Failed,
     Hung,
     Missing,
+    /// Let go of by `pbfs offline`.
+    Offline,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -170,4 +189,18 @@ pub struct Damage {
     pub path: String,
     pub offset: u64,
     pub length: u64,
+}
+
+/// What a change of the disks or the code would lead to. Serialised, this is what `--dry-run --json` prints.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Forecast {
+    /// The bytes of shards that would be written, parity included.
+    pub bytes_to_move: u64,
+    pub code: CodeStatus,
+    /// Bytes of file data, as `df` shows them now and would show them afterwards.
+    pub total_before: u64,
+    pub total: u64,
+    pub available: u64,
+    /// Why there is less to do than was asked for, if there is.
+    pub remark: Option<String>,
 }

@@ -3,7 +3,10 @@
 use std::fmt::Write;
 use std::path::Path;
 
-use super::report::{Activity, DiskState, DiskStatus, Health, KeptFiles, RepairTotals, ScrubTotals, Status};
+use super::json::{Pools, Snapshot};
+use super::report::{
+    Activity, CodeStatus, DiskState, DiskStatus, Forecast, Health, KeptFiles, RepairTotals, ScrubTotals, Status,
+};
 use crate::clock;
 use crate::output::{BAD, GOOD, STRONG, WARY, count, duration, paint, percent, table, word};
 use crate::text::{show, size};
@@ -11,8 +14,80 @@ use crate::text::{show, size};
 /// More are in the JSON.
 const DAMAGE_SHOWN: usize = 20;
 
+const NO_POOLS: &str = "no pool is mounted; `pbfs status --disks DISK...` shows one that is not\n";
+
+/// What the table of disks shows.
+#[derive(Clone, Copy)]
+pub enum Columns {
+    Usual,
+    Devices,
+}
+
+/// A page for each pool.
+pub fn pages(all: &Pools, columns: Columns) -> String {
+    let pages = all.pools.iter().map(|pool| page(&pool.status, pool.mountpoint.as_deref(), columns));
+    let pages: Vec<_> = pages.chain(all.unanswered.iter().map(|mount| paint(BAD, &mount.error) + "\n")).collect();
+    if pages.is_empty() { NO_POOLS.into() } else { pages.join("\n") }
+}
+
+/// A line for each pool.
+pub fn list(all: &Pools) -> String {
+    if all.pools.is_empty() && all.unanswered.is_empty() {
+        return NO_POOLS.into();
+    }
+    let row = |Snapshot { mountpoint, status, .. }: &Snapshot| {
+        let Status { code, space, .. } = status;
+        [
+            mountpoint.as_deref().map(show).unwrap_or_default(),
+            health(status),
+            status.can_lose.to_string(),
+            format!("{} {}+{}", code.name, code.data, code.parity),
+            size(space.total),
+            size(space.used),
+            size(space.available),
+            status.pool.clone(),
+        ]
+    };
+    let unknown = all.unanswered.iter().map(|mount| {
+        let mut row = std::array::from_fn(|_| "-".to_owned());
+        (row[0], row[1]) = (mount.mountpoint.clone(), paint(BAD, "unknown"));
+        row
+    });
+    let headings = ["MOUNTPOINT", "HEALTH", ">CAN LOSE", "CODE", ">SIZE", ">USED", ">AVAILABLE", "POOL"];
+    let reasons: String = all.unanswered.iter().map(|mount| format!("{}\n", mount.error)).collect();
+    table(headings, all.pools.iter().map(row).chain(unknown)) + &reasons
+}
+
+pub fn forecast(forecast: &Forecast) -> String {
+    let Forecast { bytes_to_move, code, total_before, total, available, remark } = forecast;
+    let remark = remark.as_ref().map_or(String::new(), |remark| format!("{remark}\n"));
+    format!(
+        "{remark}this would move about {}\nafterwards: about {} available of {} (now {}), as {}, and any {} may be lost\n\
+         this was a dry run, so nothing was changed\n",
+        size(*bytes_to_move),
+        size(*available),
+        size(*total),
+        size(*total_before),
+        describe_code(code),
+        count(code.parity, "disk")
+    )
+}
+
+fn describe_code(code: &CodeStatus) -> String {
+    code.params().map_or(code.name.clone(), |code| code.to_string())
+}
+
+fn health(status: &Status) -> String {
+    let style = match status.health {
+        Health::Healthy => GOOD,
+        Health::Degraded | Health::Repairing => WARY,
+        Health::Failed => BAD,
+    };
+    paint(style, word(status.health))
+}
+
 /// The whole page. It has colours, which `output::print` drops where they do not belong.
-pub fn page(status: &Status, mount_point: Option<&Path>) -> String {
+pub fn page(status: &Status, mount_point: Option<&Path>, columns: Columns) -> String {
     let mut page = String::new();
     let mut line = |name: &str, text: String| {
         let _ = writeln!(page, "{}: {text}", paint(STRONG, format!("{name:>8}")));
@@ -23,13 +98,8 @@ pub fn page(status: &Status, mount_point: Option<&Path>) -> String {
         None => "not mounted".into(),
     };
     line("pool", format!("{}, {place}", status.pool));
-    let style = match status.health {
-        Health::Healthy => GOOD,
-        Health::Degraded | Health::Repairing => WARY,
-        Health::Failed => BAD,
-    };
-    line("health", paint(style, word(status.health)) + &margin(status));
-    line("code", status.code.params().map_or(status.code.name.clone(), |code| code.to_string()));
+    line("health", health(status) + &margin(status));
+    line("code", describe_code(&status.code));
     line("space", space(status));
     status.activity.iter().for_each(|activity| line(&word(activity.kind), progress(activity)));
     repaired(&status.repair).into_iter().for_each(|text| line("rebuilt", text));
@@ -38,8 +108,17 @@ pub fn page(status: &Status, mount_point: Option<&Path>) -> String {
     status.warnings.iter().for_each(|warning| line("warning", warning.clone()));
     status.advice.iter().for_each(|advice| line("next", paint(WARY, advice)));
 
-    let headings = ["DISK", "ID", "STATE", ">SIZE", ">FREE", ">READ", ">WRITE", ">CKSUM", "NOTE"];
-    page + "\n" + &table(headings, status.disks.iter().map(disk_row)) + &damage(status)
+    let disks = match columns {
+        Columns::Usual => {
+            let headings = ["DISK", "ID", "STATE", ">SIZE", ">FREE", ">READ", ">WRITE", ">CKSUM", "NOTE"];
+            table(headings, status.disks.iter().map(disk_row))
+        }
+        Columns::Devices => {
+            let headings = ["DISK", "ID", "STATE", ">READ", ">WRITE", ">CKSUM", "DEVICE", "MODEL", "SERIAL"];
+            table(headings, status.disks.iter().map(device_row))
+        }
+    };
+    page + "\n" + &disks + &damage(status)
 }
 
 /// One line without colours, such as `degraded, can lose 3 more disks; /srv/d3 is missing`.
@@ -127,6 +206,15 @@ fn disk_row(disk: &DiskStatus) -> [String; 9] {
         errors(disk.checksum_errors),
         notes.join("; "),
     ]
+}
+
+fn device_row(disk: &DiskStatus) -> [String; 9] {
+    let [path, id, state, _, _, read, write, checksum, _] = disk_row(disk);
+    let [device, model, serial] =
+        [&disk.device, &disk.model, &disk.serial].map(|text| text.clone().unwrap_or("-".into()));
+    // Another drive may have that name by now.
+    let is_gone = disk.device.is_some() && matches!(disk.state, DiskState::Missing | DiskState::Offline);
+    [path, id, state, read, write, checksum, if is_gone { format!("was {device}") } else { device }, model, serial]
 }
 
 /// Empty if there is none.

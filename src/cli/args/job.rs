@@ -19,6 +19,25 @@ pub struct JobArgs {
     pub json: bool,
 }
 
+/// What the commands that change the disks or the code have in common.
+#[derive(Debug, Args)]
+pub struct ChangeArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// Change nothing, but make the checks and show the bytes to move and the space afterwards
+    #[arg(short = 'n', long)]
+    pub dry_run: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct MemberArgs {
+    #[command(flatten)]
+    pub job: JobArgs,
+    /// The member's path or id, as `pbfs status` shows them
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub disk: PathBuf,
+}
+
 #[derive(Debug, Args)]
 pub struct MendArgs {
     #[command(flatten)]
@@ -31,7 +50,7 @@ pub struct MendArgs {
 #[derive(Debug, Args)]
 pub struct AddArgs {
     #[command(flatten)]
-    pub job: JobArgs,
+    pub change: ChangeArgs,
     /// Empty directories, given as for `pbfs mount --disks`
     #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
     pub disks: Vec<OsString>,
@@ -43,7 +62,7 @@ pub struct AddArgs {
 #[derive(Debug, Args)]
 pub struct RemoveArgs {
     #[command(flatten)]
-    pub job: JobArgs,
+    pub change: ChangeArgs,
     /// The member's path or id, as `pbfs status` shows them
     #[arg(value_hint = ValueHint::DirPath)]
     pub disk: PathBuf,
@@ -52,7 +71,7 @@ pub struct RemoveArgs {
 #[derive(Debug, Args)]
 pub struct ReplaceArgs {
     #[command(flatten)]
-    pub job: JobArgs,
+    pub change: ChangeArgs,
     /// The member's path or id, as `pbfs status` shows them
     #[arg(value_hint = ValueHint::DirPath)]
     pub old: PathBuf,
@@ -64,7 +83,7 @@ pub struct ReplaceArgs {
 #[derive(Debug, Args)]
 pub struct RecodeArgs {
     #[command(flatten)]
-    pub job: JobArgs,
+    pub change: ChangeArgs,
     /// Data shards in a stripe
     #[arg(long, value_name = "K")]
     pub data: Option<usize>,
@@ -73,6 +92,9 @@ pub struct RecodeArgs {
     pub parity: Option<usize>,
     #[command(flatten)]
     pub construction: Construction,
+    /// Do not ask before lowering the parity
+    #[arg(short, long)]
+    pub yes: bool,
 }
 
 #[derive(Debug, Args)]

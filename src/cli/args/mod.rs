@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-pub use self::job::{AddArgs, DefragArgs, JobArgs, MendArgs, RecodeArgs, RemoveArgs, ReplaceArgs};
+pub use self::job::{
+    AddArgs, ChangeArgs, DefragArgs, JobArgs, MemberArgs, MendArgs, RecodeArgs, RemoveArgs, ReplaceArgs,
+};
 pub use self::mount::{MountArgs, UnmountArgs};
 pub use self::pool::{Construction, Disks, ShapeArgs};
 use super::options::{parse_duration, parse_size};
@@ -49,11 +51,21 @@ pub enum Command {
     #[command(visible_alias = "umount", after_long_help = "Examples:\n  pbfs unmount /srv/pool")]
     Unmount(UnmountArgs),
 
+    /// List the mounted pools, with their health and their space
+    #[command(after_long_help = "Examples:\n  pbfs list\n  pbfs list --json | jq -r .pools[].mountpoint")]
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+
     /// Show the health of a pool and the next thing to do
     ///
-    /// Never waits on a disk when the pool is mounted. Exits with 0 only if the pool is healthy.
+    /// Without arguments, it shows every mounted pool. Never waits on a disk when the pool is mounted.
+    /// Exits with 0 only if there is a pool, and all that it shows are healthy.
     #[command(after_long_help = "Examples:
-  pbfs status /srv/pool
+  pbfs status
+  pbfs status /srv/pool --devices
   pbfs status /srv/pool --json | jq .can_lose
   pbfs status --disks /srv/d1..d12")]
     Status(StatusArgs),
@@ -101,7 +113,8 @@ pub enum Command {
 
     /// Put a new disk in the place of a member
     ///
-    /// Copies from the old disk as long as it works, and rebuilds the rest.
+    /// Copies from the old disk as long as it works, and rebuilds the rest. Refused at once if the new
+    /// disk is too small.
     #[command(after_long_help = "Examples:\n  pbfs replace /srv/pool /srv/d3 /srv/d13")]
     Replace(ReplaceArgs),
 
@@ -109,11 +122,42 @@ pub enum Command {
     ///
     /// Rewrites all data in the background, never below the lesser of the two redundancies. K and R
     /// stay as they are unless given. So does the code, if it was chosen by hand and still fits;
-    /// otherwise it is the one that reads least in a repair.
+    /// otherwise it is the one that reads least in a repair. On a terminal, it asks before it lowers
+    /// the parity.
     #[command(after_long_help = "Examples:
   pbfs recode /srv/pool --data 8 --parity 4 --code c2-aligned
   pbfs recode /srv/pool --data 7")]
     Recode(RecodeArgs),
+
+    /// Let go of a disk, so that it can be unmounted and checked
+    ///
+    /// The pool carries on without it, and no spare takes its place. Refused if the pool cannot do
+    /// without it. It stays offline until `pbfs online`, or until the pool is mounted again.
+    #[command(after_long_help = "Examples:\n  pbfs offline /srv/pool /srv/d3")]
+    Offline(MemberArgs),
+
+    /// Take back a disk that was offline, and wait until it has what it missed
+    #[command(after_long_help = "Examples:\n  pbfs online /srv/pool /srv/d3")]
+    Online(MemberArgs),
+
+    /// Stop a scrub, recode, drain, rebalancing or defrag
+    ///
+    /// A disk that was being removed or replaced stays in the pool, and so does its replacement. After a
+    /// recode, new data gets the former code again, and what has been rewritten stays as it is unless it
+    /// has lost parity. A repair cannot be cancelled.
+    #[command(after_long_help = "Examples:\n  pbfs cancel /srv/pool")]
+    Cancel(JobArgs),
+
+    /// Set the counts of errors of a pool's disks to zero
+    #[command(after_long_help = "Examples:\n  pbfs clear /srv/pool")]
+    Clear(JobArgs),
+
+    /// Empty disks that no longer belong to a pool
+    ///
+    /// Deletes only the files of pbfs, and only if the pool's other disks show that it has dropped
+    /// the disk. If any disk is refused, none is emptied.
+    #[command(after_long_help = "Examples:\n  pbfs forget /srv/d3\n  pbfs forget --force /srv/old1..old4")]
+    Forget(ForgetArgs),
 
     /// Rewrite scattered files in order, so that hard disks read them fast
     ///
@@ -152,12 +196,15 @@ pub enum Command {
 
 #[derive(Debug, Args)]
 pub struct StatusArgs {
-    /// Where the pool is mounted
-    #[arg(required_unless_present = "disks", conflicts_with = "disks", value_hint = ValueHint::DirPath)]
+    /// Where the pool is mounted [default: every mounted pool]
+    #[arg(conflicts_with = "disks", value_hint = ValueHint::DirPath)]
     pub mountpoint: Option<PathBuf>,
     /// Find the pool by its disks, mounted or not; nothing is written to them
     #[arg(long, num_args = 1.., value_name = "DISK", value_hint = ValueHint::DirPath)]
     pub disks: Vec<OsString>,
+    /// Show the device, model and serial number of each disk; the JSON always has them
+    #[arg(long, conflicts_with = "prometheus")]
+    pub devices: bool,
     /// Print JSON; one line for each update with --watch
     #[arg(long)]
     pub json: bool,
@@ -199,6 +246,19 @@ pub struct CreateArgs {
     pub spare: Vec<OsString>,
     #[command(flatten)]
     pub shape: ShapeArgs,
+}
+
+#[derive(Debug, Args)]
+pub struct ForgetArgs {
+    /// The disks, given as for `pbfs mount --disks`
+    #[arg(required = true, value_name = "DISK", value_hint = ValueHint::DirPath)]
+    pub disks: Vec<OsString>,
+    /// Also empty disks that are, or may be, members of a pool that is not using them; that can destroy the pool
+    #[arg(long)]
+    pub force: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Debug, Args)]

@@ -12,8 +12,8 @@ use crate::code::Family;
 pub struct Disks {
     /// The disks, one directory each
     ///
-    /// Takes separate words, comma lists and ranges: d1..d12, /srv/disk01..disk12, /srv/d1..12 and
-    /// /srv/d1../srv/d12. A path that exists is taken as it is.
+    /// Takes separate words, comma lists, braces, wildcards and ranges: d1..d12, /srv/disk01..disk12,
+    /// /srv/d1..12 and /srv/d1../srv/d12. A path that exists is taken as it is.
     #[arg(long, required = true, num_args = 1.., value_name = "DISK", value_hint = ValueHint::DirPath)]
     pub disks: Vec<OsString>,
 }
@@ -22,7 +22,7 @@ pub struct Disks {
 #[derive(Clone, Copy, Debug, Default, Args)]
 pub struct Construction {
     /// The erasure code [default: the one that reads least in a repair]
-    #[arg(long, value_parser = family_parser())]
+    #[arg(long, ignore_case = true, value_parser = family_parser())]
     pub code: Option<Family>,
     /// Symbols in a shard; more of them mean fewer bytes and more seeks in a repair
     #[arg(long, value_name = "M")]
@@ -33,7 +33,7 @@ pub struct Construction {
 }
 
 fn family_parser() -> impl TypedValueParser<Value = Family> {
-    PossibleValuesParser::new(["c1", "c2", "c2-aligned", "rs"]).try_map(|name| name.parse::<Family>())
+    PossibleValuesParser::new(["c1", "c2", "c2-aligned", "rs"]).try_map(|name| name.to_lowercase().parse::<Family>())
 }
 
 /// What is fixed when a pool is made.

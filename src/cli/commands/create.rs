@@ -46,6 +46,7 @@ pub fn refuse_forgotten_mounts(mount_point: &Path, disks: &[PathBuf]) -> Result<
 
 pub fn label_disks(host: &Arc<dyn Host>, options: &Options, shape: ShapeArgs) -> Result<()> {
     let code = shape.choose(options.disks.len())?;
+    disks::refuse_unmounted(&[&options.disks[..], &options.spares[..]].concat())?;
     pool::create(host, options, code, shape.shard_size.map(|size| size.try_into().unwrap_or(u32::MAX)))?;
     let (disks, parity) = (count(options.disks.len(), "disk"), code.r());
     note(format_args!("created a new pool on {disks} with {code}; any {parity} may be lost"));

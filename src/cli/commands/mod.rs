@@ -1,9 +1,12 @@
 //! One file for each command, or group of commands.
 
+pub mod change;
 pub mod create;
 pub mod defrag;
 pub mod extract;
+pub mod forget;
 pub mod job;
+pub mod list;
 pub mod mount;
 pub mod plan;
 pub mod status;

@@ -17,6 +17,9 @@ struct Comparison {
     usable_ratio: f64,
     /// The lowest `mean_ratio` that any code can have.
     cut_set_ratio: f64,
+    /// With `--disk-size`: the room for data.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    usable_bytes: Option<u64>,
     plans: Vec<Plan>,
 }
 
@@ -29,6 +32,9 @@ struct Plan {
     mean_ratio: f64,
     /// Separate runs read for each shard rebuilt.
     mean_seeks: f64,
+    /// With `--disk-size`: what is read to rebuild one full disk.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    mean_bytes_read: Option<u64>,
 }
 
 impl From<Params> for Plan {
@@ -41,6 +47,7 @@ impl From<Params> for Plan {
             symbols_read: cost.symbols_read,
             mean_ratio: cost.mean_ratio,
             mean_seeks: cost.mean_runs,
+            mean_bytes_read: None,
         }
     }
 }
@@ -55,9 +62,13 @@ pub fn run(args: &PlanArgs) -> Result {
         can_lose: r,
         usable_ratio: k as f64 / rs.n() as f64,
         cut_set_ratio: rs.cut_set_ratio(),
+        usable_bytes: args.disk_size.map(|bytes| bytes.saturating_mul(k as u64)),
         plans: candidates.iter().copied().map(Plan::from).collect(),
     };
     if args.json {
+        for plan in &mut comparison.plans {
+            plan.mean_bytes_read = comparison.usable_bytes.map(|bytes| (plan.mean_ratio * bytes as f64) as u64);
+        }
         output::print(&output::json(&comparison, false)?)?;
     } else {
         comparison.plans.extend((!candidates.contains(&rs)).then(|| rs.into()));

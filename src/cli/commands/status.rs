@@ -4,25 +4,21 @@ use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::list::{ask, ask_all};
 use crate::cli::args::StatusArgs;
 use crate::cli::disks;
-use crate::cli::exit::Result;
+use crate::cli::exit::{Exit, Result};
 use crate::control::Daemon;
 use crate::daemon::{local_host, open_pool, serving};
 use crate::error::Error;
 use crate::maintain::Volume;
 use crate::output::{self, Printed};
 use crate::pool::{Mode, Options};
-use crate::status::json::Snapshot;
-use crate::status::{prometheus, text};
+use crate::status::json::{Pools, Snapshot};
+use crate::status::{Health, prometheus, text};
 
 const CLEAR_SCREEN: &[u8] = b"\x1b[H\x1b[2J";
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(50);
-
-pub fn ask(daemon: &Daemon) -> Result<Snapshot, Error> {
-    let (status, pid) = daemon.status()?;
-    Ok(Snapshot { mountpoint: Some(daemon.mount_point.clone()), pid: Some(pid), status })
-}
 
 fn read_disks(disks: Vec<PathBuf>) -> Result<Snapshot, Error> {
     let host = local_host();
@@ -37,15 +33,38 @@ fn read_disks(disks: Vec<PathBuf>) -> Result<Snapshot, Error> {
     Ok(Snapshot { mountpoint: None, pid: None, status })
 }
 
-fn render(snapshot: &Snapshot, args: &StatusArgs) -> Result<String, Error> {
-    let mount_point = snapshot.mountpoint.as_deref();
-    if args.json {
-        output::json(snapshot, args.watch)
+fn columns(args: &StatusArgs) -> text::Columns {
+    if args.devices { text::Columns::Devices } else { text::Columns::Usual }
+}
+
+fn report_one(snapshot: Snapshot, args: &StatusArgs) -> Result<(String, Exit), Error> {
+    let exit = snapshot.status.health.into();
+    let text = if args.json {
+        output::json(&snapshot, args.watch)?
     } else if args.prometheus {
-        Ok(prometheus::render(&snapshot.status, mount_point))
+        prometheus::render(&Pools { pools: vec![snapshot], unanswered: Vec::new() })
     } else {
-        Ok(text::page(&snapshot.status, mount_point))
-    }
+        text::page(&snapshot.status, snapshot.mountpoint.as_deref(), columns(args))
+    };
+    Ok((text, exit))
+}
+
+fn report_all(all: &Pools, args: &StatusArgs) -> Result<(String, Exit), Error> {
+    let exit = if all.pools.is_empty() || !all.unanswered.is_empty() {
+        Exit::Failure
+    } else if all.pools.iter().all(|pool| pool.status.health == Health::Healthy) {
+        Exit::Success
+    } else {
+        Exit::Unhealthy
+    };
+    let text = if args.json {
+        output::json(all, args.watch)?
+    } else if args.prometheus {
+        prometheus::render(all)
+    } else {
+        text::pages(all, columns(args))
+    };
+    Ok((text, exit))
 }
 
 pub fn run(args: &StatusArgs) -> Result {
@@ -53,17 +72,18 @@ pub fn run(args: &StatusArgs) -> Result {
     let disks = disks::expand(&args.disks)?;
     let redraw = args.watch && !args.json && std::io::stdout().is_terminal();
     loop {
-        let snapshot = match &mount_point {
-            Some(path) => ask(&Daemon::find(path)?)?,
-            None => read_disks(disks.clone())?,
+        let (text, exit) = match &mount_point {
+            Some(path) => report_one(ask(&Daemon::find(path)?)?, args)?,
+            None if disks.is_empty() => report_all(&ask_all()?, args)?,
+            None => report_one(read_disks(disks.clone())?, args)?,
         };
         if redraw {
             std::io::stdout().write_all(CLEAR_SCREEN).map_err(Error::from)?;
         }
         let gap = if args.watch && !args.json { "\n" } else { "" };
-        let printed = output::print(&(render(&snapshot, args)? + gap))?;
+        let printed = output::print(&(text + gap))?;
         if printed == Printed::PipeClosed || !args.watch {
-            return Ok(snapshot.status.health.into());
+            return Ok(exit);
         }
         std::thread::sleep(args.interval.max(SHORTEST_INTERVAL));
     }

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::pieces::{Copier, Piece, cut, move_piece};
 use super::sharing::Sharing;
@@ -34,6 +35,8 @@ pub struct Defragmenter {
     shutdown: Arc<Shutdown>,
     /// Two runs at once would interleave their files.
     running: Mutex<()>,
+    /// Set by a run, and cleared when it ends or is to stop.
+    is_wanted: AtomicBool,
     pub progress: Arc<Progress>,
     /// Those of the run that is under way, or else of the last one.
     totals: Published<Option<DefragTotals>>,
@@ -55,6 +58,7 @@ impl Defragmenter {
             fs,
             shutdown,
             running,
+            is_wanted: AtomicBool::new(false),
             progress: Arc::default(),
             totals: Published::default(),
         }
@@ -68,15 +72,32 @@ impl Defragmenter {
     /// read, and then returns that error.
     pub fn run(&self, tops: &[Ino]) -> Result<()> {
         let _turn = self.running.lock();
-        self.try_run(tops).map_err(|error| match error.errno() {
+        self.is_wanted.store(true, Relaxed);
+        let outcome = self.try_run(tops);
+        let was_cancelled = !self.is_wanted.swap(false, Relaxed);
+        outcome.map_err(|error| match error.errno() {
             libc::ENOSPC => {
                 Error::new(libc::ENOSPC, "the pool is too full to rewrite any more; delete files or add a disk")
             }
+            libc::ECANCELED if was_cancelled => Error::new(
+                libc::ECANCELED,
+                "the defragmenting was cancelled; the next run passes over what has been done",
+            ),
             libc::ECANCELED => {
                 Error::new(libc::ECANCELED, "the pool is being unmounted; run `pbfs defrag` again after the next mount")
             }
             _ => error,
         })
+    }
+
+    /// Says whether a run was under way. It stops before its next region.
+    pub fn cancel(&self) -> bool {
+        self.is_wanted.swap(false, Relaxed)
+    }
+
+    fn check_wanted(&self) -> Result<()> {
+        self.shutdown.check_open()?;
+        if self.is_wanted.load(Relaxed) { Ok(()) } else { Err(Error::code(libc::ECANCELED)) }
     }
 
     fn try_run(&self, tops: &[Ino]) -> Result<()> {
@@ -98,7 +119,7 @@ impl Defragmenter {
     fn visit_files(&self, tops: &[Ino], mut visit: impl FnMut(&Inode) -> Result<()>) -> Result<()> {
         let (mut dirs, mut seen) = (Vec::new(), BTreeSet::new());
         let mut meet = |inode: Inode, dirs: &mut Vec<Ino>| {
-            self.shutdown.check_open()?;
+            self.check_wanted()?;
             // Only these can be met twice, and the set stays small without the others.
             let may_repeat = inode.is_dir() || inode.nlink > 1 || tops.contains(&inode.ino);
             match inode.kind {
@@ -127,7 +148,7 @@ impl Defragmenter {
     fn defragment(&self, file: &Inode, copier: &mut Copier<'_>) -> Result<()> {
         let (mut at, mut attempts, moved_before) = (0, 0, copier.bytes_moved);
         loop {
-            self.shutdown.check_open()?;
+            self.check_wanted()?;
             let region = self.next_region(file, at)?;
             let Some(last) = region.last() else { break };
             let left =

@@ -6,6 +6,7 @@
 mod damage;
 mod losses;
 mod mover;
+mod recode_record;
 mod repairer;
 mod survey;
 mod suspects;
@@ -14,6 +15,7 @@ mod verify;
 pub use damage::DamageLister;
 pub use losses::Losses;
 pub use mover::ShardMover;
+pub use recode_record::RecodeRecord;
 pub use repairer::Repairer;
 pub use survey::{Survey, Surveyor};
 pub use suspects::SuspectRecords;

@@ -1,10 +1,11 @@
 //! Goes through the segment table to find what lacks shards and what has to move. It keeps only
 //! the most urgent work, so its memory does not grow with the pool.
 
-use std::collections::{BTreeMap, BTreeSet, BinaryHeap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::recode_record::RecodeRecord;
 use crate::clock::Instant;
 use crate::code::Params;
 use crate::error::Result;
@@ -72,8 +73,12 @@ pub struct Survey {
     /// Segments without all their shards, and how many of those can be given some now.
     pub lacking: u64,
     pub repairable: u64,
-    /// Segments that do not have the pool's code.
+    /// Segments that are to get the pool's code.
     pub in_old_code: u64,
+    /// Segments that keep another code, since a recode was cancelled.
+    pub left_in_other_codes: u64,
+    /// Bytes of data in each code.
+    pub data_by_code: HashMap<Params, u64>,
     /// Whether a shard waits for a disk to have room for it.
     pub short_of_room: bool,
     /// Bytes of shards to write in repairs and drains.
@@ -107,6 +112,10 @@ impl Survey {
         self.stored.values().sum()
     }
 
+    pub fn data_not_in(&self, code: Params) -> u64 {
+        self.data_by_code.iter().filter(|(other, _)| **other != code).map(|(_, bytes)| bytes).sum()
+    }
+
     pub fn stored_on(&self, disk: DiskId) -> u64 {
         self.stored.get(&disk).copied().unwrap_or(0)
     }
@@ -118,6 +127,8 @@ struct Tally<'a> {
     /// The disks that take new shards, with their room.
     targets: Vec<(DiskId, u64)>,
     queue: &'a WorkQueue,
+    /// Whether a recode has been cancelled.
+    leaves_other_codes: bool,
     /// By redundancy; the least urgent is on top, to be dropped.
     repairs: BinaryHeap<(i64, SegmentId)>,
     rewrites: VecDeque<SegmentId>,
@@ -127,8 +138,11 @@ impl Tally<'_> {
     fn count(&mut self, view: &View<'_>, segment: &Segment) -> Result<()> {
         let (survey, code, size) = (&mut self.survey, segment.geometry.code, segment.geometry.file_len());
         let actions: Vec<_> = segment.shards.iter().map(|shard| ShardAction::of(&survey.roster, shard.disk)).collect();
-        let in_old_code = survey.code != Some(code);
-        let needs_work = in_old_code || actions.iter().any(|&action| action != ShardAction::Stay);
+        let moving = actions.iter().filter(|action| action.moves()).count();
+        let in_other_code = survey.code != Some(code);
+        let is_as_safe = moving == 0 && survey.code.is_some_and(|wanted| code.r() >= wanted.r());
+        let in_old_code = in_other_code && !(self.leaves_other_codes && is_as_safe);
+        let needs_work = in_other_code || actions.iter().any(|&action| action != ShardAction::Stay);
         if needs_work && !view.in_use(segment.id)? {
             return Ok(());
         }
@@ -138,7 +152,8 @@ impl Tally<'_> {
         survey.least_redundancy = Some(survey.least_redundancy.map_or(redundancy, |least| least.min(redundancy)));
         survey.lacking += u64::from(lacking > 0);
         survey.in_old_code += u64::from(in_old_code);
-        let moving = actions.iter().filter(|action| action.moves()).count();
+        survey.left_in_other_codes += u64::from(in_other_code && !in_old_code);
+        *survey.data_by_code.entry(code).or_default() += segment.geometry.len as u64;
         if self.queue.has_given_up(segment.id) || (moving == 0 && !in_old_code) {
             return Ok(());
         }
@@ -229,11 +244,12 @@ impl Surveyor {
         if pool.is_writable() {
             self.store.sync()?;
         }
-        let unsurveyed = self.store.unsurveyed().get();
+        let (unsurveyed, recode) = (self.store.unsurveyed().get(), RecodeRecord::load(&self.store)?);
         let mut tally = Tally {
             survey: Survey { roster, code: Some(label.code), ..Survey::default() },
             targets: pool.capacity(label.margin()).rooms.iter().map(|(member, room)| (member.id(), *room)).collect(),
             queue,
+            leaves_other_codes: recode.is_some_and(|record| record.has_been_stopped_at(label.code)),
             repairs: BinaryHeap::new(),
             rewrites: VecDeque::new(),
         };
@@ -259,7 +275,7 @@ impl Surveyor {
             queue.repairs.len(),
             queue.rewrites.len()
         );
-        let all_are_whole = survey.lacking == 0;
+        let (all_are_whole, in_old_code) = (survey.lacking == 0, survey.in_old_code);
         // In this order, so that the status finds each incomplete segment in at least one of the two.
         self.latest.set(Arc::new(survey));
         self.store.unsurveyed().acknowledge(unsurveyed);
@@ -268,6 +284,15 @@ impl Surveyor {
             txn.note_all_whole();
             txn.apply()?;
         }
+        if recode.is_some_and(|record| record.to == label.code) && pool.is_writable() {
+            self.note_if_recode_has_ended(in_old_code)?;
+        }
         Ok(())
+    }
+
+    /// From then on it cannot be cancelled. A damaged segment may never get the new code.
+    fn note_if_recode_has_ended(&self, in_old_code: u64) -> Result<()> {
+        let damaged = self.store.view()?.damaged_segments()?.take(in_old_code as usize).count();
+        if damaged as u64 == in_old_code { RecodeRecord::delete(&self.store) } else { Ok(()) }
     }
 }

@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use super::health::{self, Access, Assessment, Facts};
 use crate::disk::Fault;
+use crate::maintain::disk_records::DiskRecords;
 use crate::maintain::reconcile::{KeptShards, Reconciled};
 use crate::maintain::repair::{Losses, Survey};
 use crate::maintain::support::{Progress, Subscription};
 use crate::meta::{Store, Unsurveyed};
+use crate::mount::Nameplate;
 use crate::pool::{Label, MemberStatus, Role};
 use crate::status::{CodeStatus, DefragTotals, DiskState, DiskStatus, RepairTotals, ScrubTotals, SpaceStatus, Status};
 use crate::text::show;
@@ -25,6 +27,8 @@ pub struct Sources {
     pub unhealed: Subscription<bool>,
     pub rebuilt: Subscription<RepairTotals>,
     pub scrub: Subscription<Option<ScrubTotals>>,
+    pub last_scrub_finished: Subscription<Option<u64>>,
+    pub disk_records: Arc<DiskRecords>,
     pub has_loaded_records: Subscription<bool>,
     pub failure: Subscription<Option<String>>,
     pub losses: Arc<Losses>,
@@ -68,19 +72,12 @@ impl Sources {
         if let Some(error) = self.store.committer.last_error() {
             warnings.push(format!("the latest changes cannot be committed: {error}"));
         }
-        let code = now.label.code;
         Status {
             pool: now.label.pool.to_string(),
             health,
             can_lose,
             writable: facts.access == Access::Writable,
-            code: CodeStatus {
-                name: code.family().to_string(),
-                data: code.k(),
-                parity: code.r(),
-                m: code.m(),
-                subsets: code.subsets(),
-            },
+            code: CodeStatus::from(now.label.code),
             space: SpaceStatus {
                 total: room.used + room.available,
                 used: room.used,
@@ -91,6 +88,7 @@ impl Sources {
             activity: self.progress.activity().or_else(|| self.defrag_progress.activity()),
             repair: self.rebuilt.get(),
             scrub: self.scrub.get(),
+            scrubbed_at: self.last_scrub_finished.get(),
             damaged,
             kept: self.kept.summary(),
             defrag: self.defrag.get(),
@@ -148,6 +146,7 @@ impl Sources {
         let (member, counters) = (self.store.pool().member(status.id), self.store.pool().members.counters(status.id));
         let space = member.as_ref().map(|member| member.space()).unwrap_or_default();
         let state = match (status.fault, status.role) {
+            (Some(_), _) if status.offline => DiskState::Offline,
             (Some(Fault::Missing), _) => DiskState::Missing,
             (Some(Fault::Hung), _) => DiskState::Hung,
             (Some(Fault::Failed | Fault::Failing), _) => DiskState::Failed,
@@ -169,6 +168,7 @@ impl Sources {
             (Role::Spare, Some(_)) => Some("a spare"),
             _ => None,
         };
+        let Nameplate { device, model, serial } = self.disk_records.nameplate(status.id);
         DiskStatus {
             id: status.id.to_string(),
             path: show(&status.path),
@@ -180,6 +180,9 @@ impl Sources {
             write_errors: counters.write_errors.load(Relaxed),
             checksum_errors: counters.checksum_errors.load(Relaxed),
             note: status.note.clone().or(role.map(String::from)),
+            device,
+            model,
+            serial,
         }
     }
 }
@@ -197,6 +200,7 @@ fn disk_facts(now: &Snapshot) -> health::DiskFacts {
         readable: holders().filter(|status| status.fault.is_none_or(Fault::readable)).count(),
         working: active().filter(|status| status.is_working()).count(),
         faulted: faulted.filter_map(|status| Some(label.entry(status.id)?.name())).collect(),
+        offline: active().filter(|status| status.offline).map(|status| show(&status.path)).collect(),
         lost_since_survey: counted_on().filter(|status| status.fault.is_some()).count(),
         unchecked: counted_on().filter(|status| status.is_working() && !reconciled.vouches_for(status)).count(),
     }

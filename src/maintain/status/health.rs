@@ -38,6 +38,8 @@ pub(super) struct DiskFacts {
     pub working: usize,
     /// The names of the active members that do not.
     pub faulted: Vec<String>,
+    /// Those among them that the operator has taken offline.
+    pub offline: Vec<String>,
     /// Members that have stopped working since the last survey counted on them.
     pub lost_since_survey: usize,
     /// Members that the survey counts on, and that have not been seen to have their shards.
@@ -131,6 +133,8 @@ impl Facts {
         let them = if self.disks.faulted.len() == 1 { "it" } else { "each" };
         if let Some(obstacle) = &self.obstacle {
             obstacle.to_string()
+        } else if !self.disks.offline.is_empty() {
+            format!("mount {} again, and run `pbfs online`", self.disks.offline.join(", "))
         } else if health == Health::Failed && faulted.is_empty() {
             "bring back a disk that holds the metadata; `pbfs status` marks them".into()
         } else if self.access == Access::Stalled && self.disks.working >= self.k && self.mirrors.readable > 0 {
@@ -207,11 +211,12 @@ mod tests {
     fn each_fact_gives_its_health_its_margin_and_its_advice() {
         use Health::{Degraded, Failed, Healthy, Repairing};
         type Row = (fn(&mut Facts), Health, usize, &'static str);
-        let table: [Row; 22] = [
+        let table: [Row; 23] = [
             (|_| {}, Healthy, 2, ""),
             (|facts| facts.access = Access::ReadOnly, Healthy, 2, ""),
             (|facts| facts.segments.recoding = true, Healthy, 2, ""),
             (|facts| lose(facts, 1), Degraded, 1, "bring back /d1, or replace it"),
+            (|facts| (lose(facts, 1), facts.disks.offline = vec!["/d1".into()]).0, Degraded, 1, "`pbfs online`"),
             (|facts| (lose(facts, 3), facts.access = Access::Stalled).0, Failed, 0, "too few disks are left,"),
             (|facts| (lose(facts, 2), facts.access = Access::Stalled).0, Degraded, 0, "--force"),
             (|facts| facts.segments.least_redundancy = None, Repairing, 0, "wait for the repair"),

@@ -162,7 +162,7 @@ impl MirrorSet {
                 is_mirror: mirrors.contains(&id),
                 eligible: has_room && !excluded.contains(&id),
                 slow: member.drive().slow(),
-                hardware: member.place().hardware,
+                hardware: member.place().drives.first().copied().unwrap_or_default(),
                 free,
             };
             (member, site)

@@ -66,7 +66,7 @@ impl Filesystem {
 
 fn by_device(members: &[Member]) -> BTreeMap<u64, Vec<&Member>> {
     let mut devices = BTreeMap::<_, Vec<_>>::new();
-    members.iter().for_each(|member| devices.entry(member.place().device).or_default().push(member));
+    members.iter().for_each(|member| devices.entry(member.place().filesystem).or_default().push(member));
     devices
 }
 

@@ -95,8 +95,8 @@ impl Space {
         let label = self.pool.label();
         let (margin, stripe) = (label.margin(), Geometry::fit(label.code, self.segments.capacity()));
         let data_that_fits = |capacity: &Capacity| {
-            let (k, n) = (label.code.k(), label.code.n());
-            (capacity.usable(k, n) as u128 * stripe.len as u128 / (stripe.file_len() as u128 * k as u128)) as u64
+            let k = label.code.k();
+            (capacity.usable(label.code) as u128 * stripe.len as u128 / (stripe.file_len() as u128 * k as u128)) as u64
         };
         // These are read together, so that space that moves on to its next stage is counted once.
         let gauges = self.gauges.lock();

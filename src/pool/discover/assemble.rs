@@ -1,15 +1,17 @@
 //! Opens a pool: finds its disks, refuses what does not belong, and reads their labels.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::inspect::{Contents, InspectedPath, Inspection, PendingInspection, inspect_all};
+use super::strangers::{self, Stranger, inspections};
 use crate::clock::{self, Instant};
 use crate::disk::{Host, Place, is_shortage};
 use crate::error::{Error, Result};
+use crate::output::duration;
 use crate::pool::label::{DiskId, Label, PoolId, Role, quorum};
 use crate::pool::member::Member;
 use crate::pool::member::state::MemberState;
@@ -21,6 +23,7 @@ const RETRY: Duration = Duration::from_millis(100);
 /// The disks found, and the newest label on them.
 struct Assembly {
     seen: Vec<InspectedPath>,
+    strangers: Vec<Stranger>,
     label: Label,
 }
 
@@ -41,8 +44,8 @@ pub struct Assembled {
     pub members: BTreeMap<DiskId, MemberState>,
     /// Every disk's own label, in the order in which the disks were given.
     pub own_labels: Vec<FoundLabel>,
-    /// Directories that were given as disks and play no part.
-    pub unused: Vec<PathBuf>,
+    /// Directories that were given as disks and play no part, each with the rest of a sentence about it.
+    pub unused: Vec<(PathBuf, String)>,
     /// Directories that were empty, and so may be the replacements of missing members.
     pub empty: Vec<(PathBuf, Place)>,
 }
@@ -65,7 +68,7 @@ pub fn assemble(host: &Arc<dyn Host>, options: &Options) -> Result<Assembled> {
 
 /// Tries again for as long as the options allow while disks are missing or locked.
 fn find_and_lock(host: &Arc<dyn Host>, options: &Options) -> Result<(Assembly, BTreeMap<DiskId, Member>)> {
-    let began = Instant::now();
+    let (began, mut announced) = (Instant::now(), None);
     loop {
         let attempt = Assembly::find(host, options).and_then(|assembly| Ok((assembly.lock(host, options)?, assembly)));
         let patience = match &attempt {
@@ -80,20 +83,25 @@ fn find_and_lock(host: &Arc<dyn Host>, options: &Options) -> Result<(Assembly, B
         if began.elapsed() >= patience {
             return attempt.map(|(present, assembly)| (assembly, present));
         }
+        let awaited = match &attempt {
+            Ok((present, assembly)) => Some(assembly.label.missing(|id| present.contains_key(&id))),
+            Err(error) if error.errno() == libc::ENODEV => Some(show_all(options.disks.iter().map(PathBuf::as_path))),
+            Err(_) => None,
+        };
+        if let Some(disks) = awaited.as_ref().filter(|_| awaited != announced) {
+            let left = patience.saturating_sub(began.elapsed()).as_secs_f64().ceil();
+            log::warn!("waiting up to {} for {disks}", duration(left as u64));
+        }
+        announced = awaited;
         drop(attempt);
         clock::sleep(RETRY);
     }
 }
 
-fn inspections(seen: &[InspectedPath]) -> impl Iterator<Item = &Inspection> {
-    seen.iter().filter_map(|seen| seen.outcome.as_ref().ok())
-}
-
 impl Assembly {
     fn find(host: &Arc<dyn Host>, options: &Options) -> Result<Self> {
         let mut seen = inspect_all(host, &[&options.disks[..], &options.spares[..]].concat(), options.deadline)?;
-        let pool = most_common_pool(&seen);
-        inspections(&seen).try_for_each(|found| found.refuse_foreign(pool))?;
+        let strangers = strangers::set_aside(&mut seen)?;
         let mut label = newest_label(&seen)?;
 
         // Members added since the command line was written are looked for where they were last seen.
@@ -116,7 +124,7 @@ impl Assembly {
             }
             label = newest_label(&seen)?;
         }
-        Ok(Self { seen, label })
+        Ok(Self { seen, strangers, label })
     }
 
     /// Takes the locks. A few disks may be held by the stuck threads of a daemon that has gone; if
@@ -185,12 +193,16 @@ impl Assembly {
     }
 
     fn why_absent(&self, label: &Label, id: DiskId) -> Option<String> {
-        let seen = self.seen.iter().find(|seen| label.entry(id).is_some_and(|entry| entry.path == seen.path()))?;
+        let path = &label.entry(id)?.path;
+        if let Some(stranger) = self.strangers.iter().find(|stranger| stranger.path == *path) {
+            return Some(format!("{} {}", show(path), stranger.predicate));
+        }
+        let seen = self.seen.iter().find(|seen| seen.path() == path)?;
         seen.outcome.as_ref().err().filter(|error| error.kind() != ErrorKind::NotFound).map(ToString::to_string)
     }
 
     /// An empty directory is not listed while a member is missing, since it may be that one's replacement.
-    fn unused(&self, options: &Options) -> Vec<PathBuf> {
+    fn unused(&self, options: &Options) -> Vec<(PathBuf, String)> {
         let ids_here: Vec<_> = inspections(&self.seen).filter_map(|found| Some(found.identity()?.id)).collect();
         let all_are_here = self.label.voters().iter().all(|id| ids_here.contains(id));
         let is_unused = |found: &&Inspection| {
@@ -199,19 +211,32 @@ impl Assembly {
             let has_files = found.identity().is_some_and(|disk| disk.files > 0);
             was_given && !is_member && (all_are_here || has_files)
         };
-        inspections(&self.seen).filter(is_unused).map(|found| found.path().to_owned()).collect()
+        let is_a_members_path = |path: &Path| self.label.members.iter().any(|entry| entry.path == path);
+        let mut unused = Vec::new();
+        for found in inspections(&self.seen).filter(is_unused) {
+            let predicate = "is not a member of the pool and is left alone; to use it, empty it and run `pbfs add`";
+            unused.push((found.path().to_owned(), predicate.to_owned()));
+        }
+        for Stranger { path, predicate } in self.strangers.iter().filter(|stranger| !is_a_members_path(&stranger.path))
+        {
+            unused.push((path.clone(), format!("{predicate}, and is left alone; take it off the list of disks")));
+        }
+        let unreachable = self.seen.iter().filter(|seen| options.disks.iter().any(|path| path == seen.path()));
+        for seen in unreachable.filter(|seen| all_are_here && !is_a_members_path(seen.path())) {
+            if let Err(error) = &seen.outcome {
+                unused.push((
+                    seen.path().to_owned(),
+                    format!("is not a member of the pool: {error}; take it off the list of disks"),
+                ));
+            }
+        }
+        unused
     }
 }
 
 /// The pool that the disks belong to, found without taking their locks.
 pub fn identify(host: &Arc<dyn Host>, options: &Options) -> Result<Option<PoolId>> {
-    Ok(most_common_pool(&inspect_all(host, &options.disks, options.deadline)?))
-}
-
-fn most_common_pool(seen: &[InspectedPath]) -> Option<PoolId> {
-    let mut counts = HashMap::new();
-    inspections(seen).filter_map(Inspection::identity).for_each(|disk| *counts.entry(disk.pool).or_insert(0) += 1);
-    counts.into_iter().max_by_key(|&(pool, count)| (count, pool)).map(|(pool, _)| pool)
+    strangers::pool_that_is_meant(&inspect_all(host, &options.disks, options.deadline)?)
 }
 
 fn newest_label(seen: &[InspectedPath]) -> Result<Label> {

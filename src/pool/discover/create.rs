@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::inspect::{Contents, InspectedPath, Inspection, inspect_all};
+use super::prospect::{Prospect, refuse_typos};
 use crate::code::Params;
 use crate::disk::Host;
 use crate::error::{Error, Result};
@@ -38,26 +39,43 @@ pub fn is_blank(host: &Arc<dyn Host>, options: &Options) -> Result<bool> {
     Ok(seen.iter().all(|seen| is_absent(seen) || seen.outcome.as_ref().is_ok_and(is_unused)))
 }
 
-/// Inspects directories that are to become disks, and makes those that do not exist, but only
-/// once `check` has passed all that do.
-pub fn prepare(
-    host: &Arc<dyn Host>,
-    paths: &[PathBuf],
-    deadline: Duration,
-    check: impl Fn(&Inspection) -> Result<()>,
-) -> Result<Vec<InspectedPath>> {
-    let inspect = || {
-        let seen = inspect_all(host, paths, deadline)?;
-        seen.iter().filter(|seen| !is_absent(seen)).try_for_each(|seen| check(seen.require()?))?;
-        Ok::<_, Error>(seen)
-    };
-    for absent in inspect()?.iter().filter(|seen| is_absent(seen)) {
-        let cannot = |error| Error::from(error).context(format!("cannot create {}", show(absent.path())));
-        host.create(absent.path()).map_err(cannot)?;
+/// Directories that are to become disks, beside the `members` that a pool has already.
+pub struct NewDisks<'a> {
+    pub host: &'a Arc<dyn Host>,
+    pub paths: &'a [PathBuf],
+    pub members: &'a [Entry],
+    pub deadline: Duration,
+    /// Refuses a directory that exists and will not do.
+    pub check: &'a dyn Fn(&Inspection) -> Result<()>,
+}
+
+impl NewDisks<'_> {
+    /// Makes every check, and writes nothing.
+    pub fn examine(&self) -> Result<Vec<Prospect>> {
+        self.inspect()?;
+        let prospects: Vec<_> =
+            self.paths.iter().filter_map(|path| Prospect::at(self.host, path, self.deadline)).collect();
+        refuse_typos(&prospects, self.members)?;
+        Ok(prospects)
     }
-    let seen = inspect()?;
-    seen.iter().try_for_each(|seen| seen.require()?.lock())?;
-    Ok(seen)
+
+    /// Makes those that do not exist, but only once all have passed, and locks them.
+    pub fn prepare(&self) -> Result<Vec<InspectedPath>> {
+        self.examine()?;
+        for absent in self.inspect()?.iter().filter(|seen| is_absent(seen)) {
+            let cannot = |error| Error::from(error).context(format!("cannot create {}", show(absent.path())));
+            self.host.create(absent.path()).map_err(cannot)?;
+        }
+        let seen = self.inspect()?;
+        seen.iter().try_for_each(|seen| seen.require()?.lock())?;
+        Ok(seen)
+    }
+
+    fn inspect(&self) -> Result<Vec<InspectedPath>> {
+        let seen = inspect_all(self.host, self.paths, self.deadline)?;
+        seen.iter().filter(|seen| !is_absent(seen)).try_for_each(|seen| (self.check)(seen.require()?))?;
+        Ok(seen)
+    }
 }
 
 /// Removes what an earlier membership left in a directory.
@@ -86,7 +104,7 @@ pub fn create(host: &Arc<dyn Host>, options: &Options, code: Params, shard_size:
     }
     let paths = [&options.disks[..], &options.spares[..]].concat();
     let check = |found: &Inspection| if is_unused(found) { Ok(()) } else { found.refuse_foreign(None) };
-    let seen = prepare(host, &paths, options.deadline, check)?;
+    let seen = NewDisks { host, paths: &paths, members: &[], deadline: options.deadline, check: &check }.prepare()?;
     let found = seen.iter().map(InspectedPath::require).collect::<Result<Vec<_>>>()?;
 
     let mut members = Vec::new();
@@ -95,7 +113,7 @@ pub fn create(host: &Arc<dyn Host>, options: &Options, code: Params, shard_size:
         members.push(new_entry(found, role, &members));
     }
     let share = |disk: &&Inspection| {
-        disk.space.total / found.iter().filter(|other| other.place.device == disk.place.device).count() as u64
+        disk.space.total / found.iter().filter(|other| other.place.filesystem == disk.place.filesystem).count() as u64
     };
     let fitting = (found.iter().map(share).min().unwrap_or(0) / SHARDS_PER_DISK).next_power_of_two();
     let label = Label {

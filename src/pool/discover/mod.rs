@@ -2,4 +2,7 @@
 
 pub(super) mod assemble;
 pub(super) mod create;
+pub(super) mod forget;
 pub(super) mod inspect;
+pub(super) mod prospect;
+mod strangers;

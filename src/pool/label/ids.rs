@@ -1,6 +1,7 @@
 //! The identities of a pool and of its disks.
 
 use std::fmt;
+use std::path::Path;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PoolId(pub u128);
@@ -12,6 +13,11 @@ pub struct DiskId(pub u32);
 impl DiskId {
     /// Where a shard is that has not been written anywhere.
     pub const NONE: Self = Self(0);
+
+    /// An id that was typed arrives as a path that ends in it.
+    pub fn is_named_by(self, name: &Path) -> bool {
+        name.file_name().is_some_and(|id| *id == *self.to_string())
+    }
 }
 
 impl fmt::Display for PoolId {

@@ -18,6 +18,7 @@ use super::label::{DiskId, Label, PoolId};
 use crate::clock::Instant;
 use crate::disk::{self, Disk, Drive, Lane, Pending, Place, Space};
 use crate::error::Error;
+use crate::mount::Nameplate;
 use crate::text::show;
 
 /// No hard disk writes and flushes two files in less time.
@@ -44,13 +45,14 @@ struct Inner {
     /// Whether it was found with a [`CONSENT`] file, which holds for one use.
     consented: bool,
     rotates: bool,
+    nameplate: Nameplate,
     /// The least time that writing both copies of a label has taken.
     quickest_label: Mutex<Option<Duration>>,
 }
 
 impl Member {
     pub(super) fn new(pool: PoolId, id: DiskId, seen: &Inspection, others: &[Member]) -> Self {
-        let neighbour = others.iter().find(|other| other.place().device == seen.place.device);
+        let neighbour = others.iter().find(|other| other.place().filesystem == seen.place.filesystem);
         let space = neighbour.map_or_else(Arc::default, |other| other.0.space.clone());
         *space.lock() = seen.space;
         let (drive, place) = (seen.drive.clone(), seen.place.clone());
@@ -58,7 +60,20 @@ impl Member {
         let ballast = Ballast::new(&home, seen.mount.copies_on_write, drive.deadline());
         let (reserve, consented) = (AtomicU64::new(0), seen.consented);
         let (rotates, quickest_label) = (seen.mount.rotates, Mutex::default());
-        Self(Arc::new(Inner { id, home, drive, place, space, reserve, ballast, consented, rotates, quickest_label }))
+        let nameplate = seen.mount.nameplate.clone();
+        Self(Arc::new(Inner {
+            id,
+            home,
+            drive,
+            place,
+            space,
+            reserve,
+            ballast,
+            consented,
+            rotates,
+            nameplate,
+            quickest_label,
+        }))
     }
 
     pub fn id(&self) -> DiskId {
@@ -73,6 +88,10 @@ impl Member {
         &self.0.place
     }
 
+    pub fn nameplate(&self) -> &Nameplate {
+        &self.0.nameplate
+    }
+
     /// The size and the free space of its filesystem, as last seen.
     pub fn space(&self) -> Space {
         *self.0.space.lock()
@@ -83,7 +102,7 @@ impl Member {
         self.0.rotates || *self.0.quickest_label.lock() >= Some(TWO_SEEKS)
     }
 
-    pub(super) fn reserved(&self) -> u64 {
+    pub fn reserved(&self) -> u64 {
         self.0.reserve.load(Relaxed)
     }
 

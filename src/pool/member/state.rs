@@ -24,6 +24,8 @@ pub struct MemberStatus {
     pub fault: Option<Fault>,
     /// Whether it has been out of service for longer than the grace period.
     pub overdue: bool,
+    /// Whether the operator has taken it out of service.
+    pub offline: bool,
     /// Rises each time the disk is attached. What was verified at an earlier count may no longer hold.
     pub attach_count: u64,
     /// Whether it has been here ever since it was attached empty.
@@ -50,6 +52,7 @@ pub struct MemberState {
     attach_count: u64,
     attached_at: Option<Instant>,
     attached_empty: bool,
+    offline: bool,
     /// Failures in a row, which space out the attempts to take it back.
     failures: u32,
 }
@@ -81,7 +84,8 @@ impl MemberState {
             path: entry.path.clone(),
             role: entry.role,
             fault,
-            overdue: fault.is_some() && self.faulted_for().is_some_and(|time| time >= grace),
+            offline: self.offline,
+            overdue: fault.is_some() && !self.offline && self.faulted_for().is_some_and(|time| time >= grace),
             attach_count: self.attach_count,
             fresh: self.attached_empty && self.attach_count == 1,
             note: self.note.clone(),
@@ -97,6 +101,12 @@ impl MemberState {
     pub fn backoff(&self, unit: Duration) -> Duration {
         let doublings = self.failures.saturating_sub(1).min(MAX_DOUBLINGS);
         unit * ((1 << doublings) - 1)
+    }
+
+    /// Either way, it starts afresh with its grace period and its failures.
+    pub fn set_offline(&mut self, offline: bool) {
+        (self.offline, self.failures, self.note) = (offline, 0, None);
+        self.faulted_since = self.fault().map(|_| Instant::now());
     }
 
     pub fn attach(&mut self, member: Member) {
@@ -122,7 +132,8 @@ impl MemberState {
     /// Starts the grace period if the disk has failed since the last call.
     pub fn note_failure(&mut self) {
         let (None, Some(fault), Some(member)) = (self.faulted_since, self.fault(), &self.member) else { return };
-        log::warn!("{} is out of service: {}", show(member.drive().path()), describe(fault));
+        let why = if self.offline { "it has been taken offline" } else { describe(fault) };
+        log::warn!("{} is out of service: {why}", show(member.drive().path()));
         let is_flapping = self.attached_at.is_some_and(|at| at.elapsed() < PROBATION);
         self.failures = if is_flapping { self.failures.saturating_add(1) } else { 1 };
         self.faulted_since = Some(Instant::now());

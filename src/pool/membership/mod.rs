@@ -8,4 +8,5 @@ mod replace;
 mod roles;
 
 pub use operator::{Membership, Occupancy};
-pub use rejoin::{Delays, HistoryCheck, Rejoiner, RoundOutcome};
+pub use rejoin::{Checks, Delays, HistoryCheck, Rejoiner, RoundOutcome};
+pub use replace::Successor;

@@ -2,14 +2,17 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::enrol::Enroller;
 use super::rejoin::Rejoiner;
+use crate::clock::{self, Instant};
 use crate::code::Params;
 use crate::disk::Host;
 use crate::error::{Error, Result};
-use crate::pool::discover::create::{clear, prepare};
+use crate::pool::discover::create::{NewDisks, clear};
 use crate::pool::discover::inspect::{Inspection, PendingInspection};
+use crate::pool::discover::prospect::Prospect;
 use crate::pool::label::{DiskId, Entry, Label, Role};
 use crate::pool::label_writer::LabelWriter;
 use crate::pool::member::Member;
@@ -59,23 +62,51 @@ impl Membership {
     /// The member that has this path or id. Of two with one path, the one that is staying.
     pub fn find(&self, name: &Path) -> Option<DiskId> {
         let label = self.members.label();
-        let by_id = |entry: &Entry| name.file_name().is_some_and(|id| *id == *entry.id.to_string());
-        let named = label.members.iter().filter(|entry| entry.path == name || by_id(entry));
+        let named = label.members.iter().filter(|entry| entry.path == name || entry.id.is_named_by(name));
         named.min_by_key(|entry| entry.role == Role::Leaving).map(|entry| entry.id)
     }
 
-    /// A removal that was cut short leaves only labels, and is finished here.
     pub fn occupancy(&self, path: &Path) -> Result<Occupancy> {
         let seen = PendingInspection::start(&self.host, path, self.members.options().deadline).wait()?;
+        Ok(match &seen.outcome {
+            Ok(found) if found.is_unused(&self.members.label()) => Occupancy::Empty,
+            Ok(_) => Occupancy::Occupied,
+            Err(_) => Occupancy::Unreachable,
+        })
+    }
+
+    /// A removal that was cut short leaves only labels, and is finished here.
+    pub fn clear_leftover_labels(&self, path: &Path) -> Result<()> {
+        let seen = PendingInspection::start(&self.host, path, self.members.options().deadline).wait()?;
         match &seen.outcome {
-            Ok(found) if found.is_unused(&self.members.label()) => {
-                found.lock()?;
-                clear(found)?;
-                Ok(Occupancy::Empty)
-            }
-            Ok(_) => Ok(Occupancy::Occupied),
-            Err(_) => Ok(Occupancy::Unreachable),
+            Ok(found) if found.is_unused(&self.members.label()) => found.lock().and_then(|()| clear(found)),
+            _ => Ok(()),
         }
+    }
+
+    /// Returns once the disk's descriptors are closed.
+    pub fn take_offline(&self, id: DiskId) -> Result<()> {
+        self.set_offline(id, true);
+        let Some(member) = self.members.last_attached(id) else { return Ok(()) };
+        let (drive, began) = (member.drive(), Instant::now());
+        drive.close();
+        self.members.note_failures();
+        while drive.busy() {
+            if drive.stuck_for().max(began.elapsed()) > drive.deadline() {
+                let path = show(drive.path());
+                return Err(Error::io(format!(
+                    "{path} is offline, but a request to it is stuck; unmount it with --lazy"
+                )));
+            }
+            clock::sleep(Duration::from_millis(10));
+        }
+        Ok(())
+    }
+
+    /// While a member is offline, it is neither taken back nor replaced.
+    pub fn set_offline(&self, id: DiskId, offline: bool) {
+        let _no_rejoining = self.rejoiner.pause();
+        self.members.update(id, |state| state.set_offline(offline));
     }
 
     /// Takes in directories that are empty or new. One that is a member already is
@@ -84,12 +115,18 @@ impl Membership {
         self.add_disks(paths, role, |_| {})
     }
 
-    /// Puts `new` in the place of `old`, which is read until it has been drained.
-    pub fn replace(&self, old: DiskId, new: &Path) -> Result<()> {
-        if self.members.get(old).is_some_and(|member| member.drive().path() == new) {
+    /// Puts `new` in the place of `old`, which is read until it has been drained. Returns the id of `new`.
+    pub fn replace(&self, old: DiskId, new: &Path) -> Result<DiskId> {
+        let label = self.members.label();
+        let named = self.find(new).and_then(|id| self.members.get(id));
+        let new = named.as_ref().map_or(new, |member| member.drive().path());
+        if named.as_ref().is_some_and(|member| member.id() == old) {
             return Err(Error::refused(format!("{} cannot replace itself; give the path of the new disk", show(new))));
         }
-        self.add_disks(&[new.to_owned()], Role::Active, |label| label.set_role(old, Role::Leaving))
+        let is_spare = label.entry(old).is_some_and(|entry| entry.role == Role::Spare);
+        let role = if is_spare { Role::Spare } else { Role::Active };
+        self.add_disks(&[new.to_owned()], role, |label| label.set_role(old, Role::Leaving))?;
+        Ok(self.find(new).unwrap_or(DiskId::NONE))
     }
 
     /// Adds the spares of the mount's options. One that cannot be added must not keep the data from being mounted.
@@ -102,15 +139,25 @@ impl Membership {
         }
     }
 
+    /// Refuses what [`add`](Self::add) would refuse of these directories, which are no members. Writes nothing.
+    pub fn examine(&self, paths: &[PathBuf]) -> Result<Vec<Prospect>> {
+        self.with_new_disks(paths, |new| new.examine())
+    }
+
+    fn with_new_disks<T>(&self, paths: &[PathBuf], work: impl FnOnce(NewDisks<'_>) -> T) -> T {
+        let (label, deadline) = (self.members.label(), self.members.options().deadline);
+        let check = |found: &Inspection| check_new_disk(&label, found);
+        work(NewDisks { host: &self.host, paths, members: &label.members, deadline, check: &check })
+    }
+
     /// `also` makes further changes in the same label.
     fn add_disks(&self, paths: &[PathBuf], role: Role, also: impl FnOnce(&mut Label)) -> Result<()> {
         self.members.check_writable()?;
         let _no_rejoining = self.rejoiner.pause();
-        let (label, present) = (self.members.label(), self.members.present());
+        let present = self.members.present();
         let member_at = |path: &PathBuf| present.iter().find(|member| member.drive().path() == path).map(Member::id);
         let new_paths: Vec<_> = paths.iter().filter(|path| member_at(path).is_none()).cloned().collect();
-        let deadline = self.members.options().deadline;
-        let seen = prepare(&self.host, &new_paths, deadline, |found| check_new_disk(&label, found))?;
+        let seen = self.with_new_disks(&new_paths, |new| new.prepare())?;
         let entries: Result<Vec<_>> =
             seen.iter().map(|seen| self.enroller.label_new_disk(seen.require()?, role)).collect();
         self.enroller.change_members(|label| {
@@ -127,19 +174,20 @@ impl Membership {
 
     /// Stops giving the member new data, so that it can be drained.
     pub fn retire(&self, id: DiskId) -> Result<()> {
-        self.labels.change(|label| {
-            let staying = self.members.active().iter().filter(|member| member.id() != id).count();
-            if label.entry(id).is_some_and(|entry| entry.role != Role::Spare) && staying < label.code.n() {
-                return Err(Error::refused(format!(
-                    "{} needs {} working disks, and {staying} would remain; use `pbfs replace`, or first `pbfs recode` \
-                     to a narrower code",
-                    label.code,
-                    label.code.n()
-                )));
-            }
-            label.set_role(id, Role::Leaving);
-            Ok(())
-        })
+        self.labels.change(|label| self.check_retiring(label, id).map(|()| label.set_role(id, Role::Leaving)))
+    }
+
+    pub fn check_retiring(&self, label: &Label, id: DiskId) -> Result<()> {
+        let staying = self.members.active().iter().filter(|member| member.id() != id).count();
+        if label.entry(id).is_some_and(|entry| entry.role != Role::Spare) && staying < label.code.n() {
+            return Err(Error::refused(format!(
+                "{} needs {} working disks, and {staying} would remain; use `pbfs replace`, or first `pbfs recode` \
+                 to a narrower code",
+                label.code,
+                label.code.n()
+            )));
+        }
+        Ok(())
     }
 
     /// Drops and empties a leaving member. A durable commit must show that no segment needs it.

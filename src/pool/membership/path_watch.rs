@@ -42,6 +42,10 @@ impl PathWatch {
         });
     }
 
+    pub fn is_inspecting(&self) -> bool {
+        self.inspecting.is_some()
+    }
+
     /// What is at the path, and what closes its drive. `None` while a request to it is still running.
     pub fn poll(&mut self, patience: Duration) -> Option<(io::Result<Inspection>, CloseOnDrop)> {
         let (inspecting, _) = self.inspecting.as_ref()?;

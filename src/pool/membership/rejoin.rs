@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::enrol::Enroller;
 use super::path_watch::PathWatch;
-use super::replace::{self, Replacement};
+use super::replace::{self, CheckSize, Replacement};
 use super::roles;
 use crate::clock::Instant;
 use crate::disk::{Fault, Host, Place};
@@ -37,7 +37,14 @@ pub enum HistoryCheck {
 }
 
 /// Looks at the files of a disk that has come back with this label.
-pub type CheckHistory<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<HistoryCheck>;
+type CheckHistory<'a> = &'a dyn Fn(&Member, Option<&Label>) -> Result<HistoryCheck>;
+
+/// What only the layers above can tell about a disk.
+#[derive(Clone, Copy)]
+pub struct Checks<'a> {
+    pub history: CheckHistory<'a>,
+    pub size: CheckSize<'a>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Delays {
@@ -68,7 +75,7 @@ struct Round<'a> {
     label: &'a Label,
     absent: Vec<&'a Entry>,
     delays: Delays,
-    check_history: CheckHistory<'a>,
+    checks: Checks<'a>,
     replacements: Vec<Replacement<'a>>,
     outcome: RoundOutcome,
 }
@@ -114,30 +121,34 @@ impl Rejoiner {
         self.watches.lock().clear();
     }
 
+    /// Whether the last round ended before the look at this path had.
+    pub fn awaits_answer_from(&self, path: &Path) -> bool {
+        self.watches.lock().get(path).is_some_and(PathWatch::is_inspecting)
+    }
+
     /// One round of taking back or replacing the members that are out of service.
-    pub fn rejoin(&self, delays: Delays, check_history: CheckHistory<'_>) -> Result<RoundOutcome> {
+    pub fn rejoin(&self, delays: Delays, checks: Checks<'_>) -> Result<RoundOutcome> {
         let mut watches = self.watches.lock();
-        for status in self.members.roster().iter().filter(|status| status.fault.is_some_and(Fault::readable)) {
+        let roster = self.members.roster();
+        for status in roster.iter().filter(|status| status.fault.is_some_and(Fault::readable)) {
             self.retry_writing(status.id, delays);
         }
 
         let label = self.members.label();
-        let absent: Vec<_> = label.members.iter().filter(|entry| self.members.get(entry.id).is_none()).collect();
-        let paths = self.paths_to_watch(&absent);
+        let mut absent: Vec<_> = label.members.iter().filter(|entry| self.members.get(entry.id).is_none()).collect();
+        let offline: Vec<_> = roster.iter().filter(|status| status.offline).collect();
+        absent.retain(|entry| offline.iter().all(|status| status.id != entry.id));
+        let mut paths = self.paths_to_watch(&absent);
+        // Even a look at an offline disk could keep it from being unmounted.
+        paths.retain(|path| offline.iter().all(|status| status.path != *path));
         watches.retain(|path, _| paths.contains(path));
         for path in paths {
             let deadline = self.members.options().deadline;
             watches.entry(path.clone()).or_default().start_inspecting(&self.host, &path, deadline);
         }
 
-        let mut round = Round {
-            label: &label,
-            absent,
-            delays,
-            check_history,
-            replacements: Vec::new(),
-            outcome: RoundOutcome::Done,
-        };
+        let mut round =
+            Round { label: &label, absent, delays, checks, replacements: Vec::new(), outcome: RoundOutcome::Done };
         let until = Instant::now() + PATIENCE;
         for (path, watch) in watches.iter_mut() {
             match watch.poll(until.saturating_duration_since(Instant::now())) {
@@ -154,7 +165,7 @@ impl Rejoiner {
             let skips_grace = delays == Delays::Skip && round.outcome == RoundOutcome::Done;
             self.labels.change(|label| {
                 roles::update_paths(&self.members, label);
-                roles::reassign(&self.members, label, skips_grace);
+                roles::reassign(&self.members, label, skips_grace, checks.size);
                 Ok(())
             })?;
         }
@@ -186,14 +197,14 @@ impl Rejoiner {
             }
             if disk.complete || has_settled {
                 watch.refused =
-                    self.readmit(disk.id, &found, round.delays, round.check_history) == Readmission::Refused;
+                    self.readmit(disk.id, &found, round.delays, round.checks.history) == Readmission::Refused;
             } else {
                 round.outcome = RoundOutcome::StillSettling;
             }
             return;
         }
         let Some(old) = round.expected_at(found.path()).filter(|entry| entry.role != Role::Leaving) else { return };
-        match replace::objection(&self.members.label(), old, &found) {
+        match replace::objection(&self.members.label(), old, &found, round.checks.size) {
             Some(reason) => self.note(old.id, Some(reason)),
             None if self.members.check_writable().is_err() => {}
             None if has_settled => round.replacements.push(Replacement { old, found, _closer: closer }),

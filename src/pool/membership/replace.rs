@@ -1,9 +1,22 @@
 //! Takes in an empty directory that has turned up at the path of a lost disk.
 
+use std::path::Path;
+
 use super::enrol::Enroller;
+use crate::disk::{Place, Space};
 use crate::error::Result;
 use crate::pool::discover::inspect::{CloseOnDrop, Inspection};
-use crate::pool::label::{Entry, Label, Role};
+use crate::pool::label::{DiskId, Entry, Label, Role};
+
+/// A disk that could take the place of a lost one.
+pub struct Successor<'a> {
+    pub path: &'a Path,
+    pub place: &'a Place,
+    pub space: Space,
+}
+
+/// Refuses a successor that is too small for the share of this member, and so would stop all writes.
+pub type CheckSize<'a> = &'a dyn Fn(DiskId, Successor<'_>) -> Result<()>;
 
 /// An empty directory at the path of a member that is absent.
 pub struct Replacement<'a> {
@@ -13,12 +26,14 @@ pub struct Replacement<'a> {
 }
 
 /// Why `found` may not replace the member `entry`, if it may not.
-pub fn objection(label: &Label, entry: &Entry, found: &Inspection) -> Option<String> {
+pub fn objection(label: &Label, entry: &Entry, found: &Inspection, check_size: CheckSize<'_>) -> Option<String> {
     if !found.is_unused(label) {
         let reason = found.refuse_foreign(Some(label.pool)).err().map(|error| error.to_string());
         return reason.or_else(|| Some("its path holds another disk of this pool, or a former one".into()));
     }
-    found.refuse_bare_mount_point(entry).err().map(|error| error.to_string())
+    let successor = Successor { path: found.path(), place: &found.place, space: found.space };
+    let check_size = |()| if entry.role == Role::Spare { Ok(()) } else { check_size(entry.id, successor) };
+    found.refuse_bare_mount_point(entry).and_then(check_size).err().map(|error| error.to_string())
 }
 
 /// Makes the directories members, and the disks that they replace leaving ones.

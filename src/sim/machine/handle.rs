@@ -110,7 +110,14 @@ impl Disk for Handle {
         let world = self.admit(Request::Peek, "")?;
         let filesystem = world.slots[self.slot.0].filesystem;
         let (mount_point, device) = (world.filesystems[filesystem].mount_point.clone(), filesystem as u64);
-        Ok(Place { mount_point, subtree: PathBuf::new(), device, inode: self.slot.0 as u64, hardware: device })
+        Ok(Place {
+            mount_point,
+            subtree: PathBuf::new(),
+            device,
+            inode: self.slot.0 as u64,
+            filesystem: device,
+            drives: vec![device],
+        })
     }
 
     fn probe(&self, name: &str) -> io::Result<()> {

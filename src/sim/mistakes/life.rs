@@ -37,9 +37,9 @@ fn begin(task: &Task, pool: &Pool) -> Result<()> {
         Task::Add(paths) => pool.membership.add(paths, Role::Active),
         Task::AddSpares(paths) => pool.membership.add(paths, Role::Spare),
         Task::Remove(path) => pool.membership.retire(member(path)?),
-        Task::Replace { old, new } => pool.membership.replace(member(old)?, new),
+        Task::Replace { old, new } => pool.membership.replace(member(old)?, new).map(drop),
         Task::Recode(code) => pool.membership.set_code(*code),
-        Task::Repair | Task::Scrub | Task::Defrag(_) => unreachable!("{task:?} changes no label"),
+        _ => unreachable!("{task:?} changes no label"),
     }
 }
 
@@ -101,7 +101,7 @@ impl Site {
                     _ => "another task is done",
                 };
                 match daemon.volume.run(task) {
-                    Ok(()) => self.note(what, ""),
+                    Ok(_) => self.note(what, ""),
                     Err(error) => self.note("a task fails", error),
                 }
             }

@@ -20,7 +20,7 @@ fn new_disks(rig: &mut Rig, numbers: std::ops::Range<usize>, size: u64) -> Vec<P
 /// Runs the task twice. It is also cut short at several points, where the pool has to survive the
 /// loss of `parity` disks, and where asking again has to finish it.
 fn change(rig: &mut Rig, task: Task, parity: usize, outcome: impl Fn(&Rig)) {
-    let moments = rig.machine.moments_in(6, || rig.volume.run(task.clone()).unwrap());
+    let moments = rig.machine.moments_in(6, || rig.volume.run(task.clone()).map(drop).unwrap());
     let members = rig.members();
     for mut moment in moments {
         moment.world.cut_power();
@@ -139,7 +139,7 @@ fn a_change_that_a_crash_cut_short_carries_on_by_itself() {
     seeded(|| {
         for task in [Task::Recode(code(3, 2)), Task::Remove(disk(0))] {
             let rig = Rig::filled(2, 1, 5);
-            let moment = rig.machine.moments_in(9, || rig.volume.run(task).unwrap()).remove(5);
+            let moment = rig.machine.moments_in(9, || rig.volume.run(task).map(drop).unwrap()).remove(5);
             let mut world = moment.world;
             world.cut_power();
             let mut resumed = Rig::mount(Machine::boot(world), rig.options.clone(), vec![rig.model.named()]);

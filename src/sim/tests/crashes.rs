@@ -217,7 +217,7 @@ fn live(wreck: Wreck, activity: Activity) -> Vec<Wreck> {
             rig.work(10);
             let task = random_change(rig);
             log::info!("{task:?}");
-            let moments = machine.moments_in(POINTS, || rig.volume.run(task).expect("the change failed"));
+            let moments = machine.moments_in(POINTS, || rig.volume.run(task).map(drop).expect("the change failed"));
             wounds.parity = wounds.parity.min(rig.parity());
             moments
         }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::seeded;
 use crate::maintain::Task;
-use crate::pool::{Delays, Mode, Options};
+use crate::pool::{Checks, Delays, Label, Member, Mode, Options};
 use crate::sim::damage::{HARMS, is_shard};
 use crate::sim::machine::{Ailment, Machine, World};
 use crate::sim::model::Model;
@@ -288,11 +288,8 @@ fn a_commit_that_reached_only_a_lost_mirror_does_not_come_back_with_it() {
 
         let rig = Rig::mount(Machine::boot(world), rig.options.clone(), possible);
         rig.machine.world().put_back(slot, &mirror);
-        rig.volume
-            .pool()
-            .rejoiner
-            .rejoin(Delays::Honour, &|member, label| rig.fs().store().check_history(member, label))
-            .unwrap();
+        let history = |member: &Member, label: Option<&Label>| rig.fs().store().check_history(member, label);
+        rig.volume.pool().rejoiner.rejoin(Delays::Honour, Checks { history: &history, size: &|_, _| Ok(()) }).unwrap();
         rig.machine.world().pull(&other);
         rig.volume.pool().probe();
         while rig.fs().store().keeper.step().unwrap().worked() {}
@@ -352,7 +349,7 @@ fn running_out_of_descriptors_is_never_taken_for_a_fault() {
                 0 => rig.volume.step().map(drop),
                 1 => rig.volume.rest(),
                 2 => Model::read(rig.fs()).map(|read| assert_eq!(read, rig.model.named())),
-                3 if one_in(4) => rig.volume.run(Task::Scrub),
+                3 if one_in(4) => rig.volume.run(Task::Scrub).map(drop),
                 _ => rig.sync(),
             };
             let status = rig.volume.status();

@@ -1,0 +1,89 @@
+//! Lets go of a disk for a while, so that it can be unmounted and checked.
+
+use std::path::Path;
+
+use super::plan::not_a_member;
+use super::request::Achieved;
+use super::runner::Runner;
+use crate::clock::Instant;
+use crate::error::{Error, Result};
+use crate::maintain::scheduler::Urgency;
+use crate::pool::{Delays, MemberStatus, Role, quorum};
+use crate::status::text::headline;
+use crate::text::show;
+
+fn member(runner: &Runner<'_>, name: &Path) -> Result<MemberStatus> {
+    let id = runner.pool.membership.find(name);
+    runner.pool.roster().into_iter().find(|disk| Some(disk.id) == id).ok_or_else(|| not_a_member(name))
+}
+
+pub fn take_offline(runner: &Runner<'_>, name: &Path) -> Result<Achieved> {
+    let _turn = runner.volume.reconfiguring.lock();
+    let disk = member(runner, name)?;
+    if disk.offline {
+        return Ok(Achieved::Described(format!("{} was offline already", show(name))));
+    }
+    if disk.role != Role::Spare && runner.pool.member(disk.id).is_some() {
+        runner.store.sync()?;
+        check_can_do_without(runner, &disk).map_err(|error| error.context(format!("{} stays online", show(name))))?;
+    }
+    runner.pool.membership.take_offline(disk.id)?;
+    Ok(Achieved::AsAsked)
+}
+
+fn check_can_do_without(runner: &Runner<'_>, disk: &MemberStatus) -> Result<()> {
+    let (status, roster) = (runner.volume.status(), runner.pool.roster());
+    // The status does not count on a disk that has stopped taking writes, but lost data may still need it.
+    let has_margin = if disk.is_working() { status.can_lose > 0 } else { is_readable_without_faulted_disks(runner)? };
+    if !has_margin {
+        let advice = status.advice.as_deref().unwrap_or("run `pbfs repair`");
+        return Err(Error::refused(format!("some data may need it, as the pool is {}; {advice}", headline(&status))));
+    }
+    let remains = |id| id != disk.id && roster.iter().any(|other| other.id == id && other.is_working());
+    if !quorum::may_write(&runner.pool.label(), remains) {
+        return Err(Error::refused("too few disks would be left to take writes; unmount the pool to check the disk"));
+    }
+    Ok(())
+}
+
+fn is_readable_without_faulted_disks(runner: &Runner<'_>) -> Result<bool> {
+    runner.volume.scheduler.lock().survey()?;
+    Ok(runner.volume.published.survey.get().least_redundancy.is_none_or(|redundancy| redundancy >= 0))
+}
+
+/// A disk that has to spin up takes several rounds of the rejoiner to answer.
+fn await_answer(runner: &Runner<'_>, name: &Path) -> Result<()> {
+    let began = Instant::now();
+    loop {
+        runner.tend_members(Delays::Honour)?;
+        let disk = member(runner, name)?;
+        if disk.is_working() || !runner.pool.rejoiner.awaits_answer_from(&disk.path) {
+            return Ok(());
+        }
+        if began.elapsed() > runner.pool.options().deadline {
+            return Err(Error::io(format!("{} does not answer; check its cable, and try again", show(name))));
+        }
+        runner.volume.shutdown.check_open()?;
+    }
+}
+
+/// Returns once the disk has what it has missed.
+pub fn bring_online(runner: &Runner<'_>, name: &Path) -> Result<Achieved> {
+    let turn = runner.volume.reconfiguring.lock();
+    let disk = member(runner, name)?;
+    if disk.is_working() {
+        return Ok(Achieved::Described(format!("{} was online already", show(name))));
+    }
+    runner.pool.membership.set_offline(disk.id, false);
+    let looked = await_answer(runner, name);
+    let is_back = member(runner, name).is_ok_and(|now| now.is_working());
+    if !is_back {
+        let why =
+            member(runner, name)?.note.unwrap_or_else(|| "it is not at its path; mount it there and try again".into());
+        runner.pool.membership.set_offline(disk.id, disk.offline);
+        return Err(looked.err().unwrap_or_else(|| Error::io(format!("{} is not back: {why}", show(name)))));
+    }
+    drop(turn);
+    runner.finish(Urgency::Repair)?;
+    Ok(Achieved::AsAsked)
+}
