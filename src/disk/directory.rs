@@ -1,5 +1,7 @@
 //! A disk that is a directory of a mounted filesystem.
 
+mod owner;
+
 use std::fs::File;
 use std::io::{self, IoSlice};
 use std::num::{NonZeroU64, NonZeroUsize};
@@ -15,8 +17,9 @@ use parking_lot::Mutex;
 use rustix::fs::{self, Advice, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Stat};
 use rustix::io::{Errno, retry_on_intr};
 
+use self::owner::{UsersDirectory, explain_denial};
 use super::unsynced::{self, Unsynced, same_file};
-use super::{Access, BLOCK, Disk, Host, Place, Space};
+use super::{Access, BLOCK, Disk, Host, Place, Space, parent};
 use crate::mount::Storage;
 use crate::mount::backing::{self, Mount};
 use crate::text;
@@ -51,6 +54,13 @@ impl Default for LocalHost {
             opened: AtomicU64::new(0),
             close: unsynced::close,
         }
+    }
+}
+
+impl LocalHost {
+    /// Gives a refused access to the directory at `path` its cause and the way out.
+    pub fn explain_denial(path: &Path, error: io::Error) -> io::Error {
+        explain_denial(path, path, error)
     }
 }
 
@@ -123,6 +133,16 @@ impl Directory {
         }
     }
 
+    /// Makes an error about `name` say who owns it, if that is the trouble.
+    fn about(&self, name: &str) -> impl Fn(Errno) -> io::Error {
+        move |errno| explain_denial(&self.path, &self.path.join(name), errno.into())
+    }
+
+    /// The same for making or removing `name`, which is up to its directory.
+    fn about_parent(&self, name: &str) -> impl Fn(Errno) -> io::Error {
+        self.about(parent(name))
+    }
+
     fn key(&self, name: &str, write: bool, access: Access) -> FileKey {
         FileKey { disk: self.serial, name: name.to_owned(), write, access }
     }
@@ -158,9 +178,9 @@ impl Directory {
             Err(Errno::INVAL) if access == Access::Direct => {
                 self.direct.store(false, Relaxed);
                 self.forget(name);
-                Ok(attempt()?)
+                attempt().map_err(self.about(name))
             }
-            result => Ok(result?),
+            result => result.map_err(self.about(name)),
         }
     }
 
@@ -173,7 +193,7 @@ impl Directory {
     }
 
     fn stat(&self, name: &str) -> io::Result<Stat> {
-        Ok(fs::statat(&self.top, name, AtFlags::SYMLINK_NOFOLLOW)?)
+        fs::statat(&self.top, name, AtFlags::SYMLINK_NOFOLLOW).map_err(self.about(name))
     }
 }
 
@@ -212,7 +232,7 @@ impl Disk for Directory {
     fn probe(&self, name: &str) -> io::Result<()> {
         same_file(fs::stat(&self.path)?, fs::fstat(&self.top)?)?;
         // Unlike stat, open fails on a filesystem that has shut down or lost its server.
-        self.open(name, OFlags::RDONLY)?;
+        self.open(name, OFlags::RDONLY).map_err(self.about(name))?;
         Ok(())
     }
 
@@ -225,7 +245,7 @@ impl Disk for Directory {
 
     fn list(&self, dir: &str) -> io::Result<Vec<String>> {
         let mut names = Vec::new();
-        for entry in fs::Dir::new(self.open(dir, OFlags::RDONLY | OFlags::DIRECTORY)?)? {
+        for entry in fs::Dir::new(self.open(dir, OFlags::RDONLY | OFlags::DIRECTORY).map_err(self.about(dir))?)? {
             match entry?.file_name().to_bytes() {
                 b"." | b".." => {}
                 name => names.push(text::escape(name)),
@@ -235,19 +255,26 @@ impl Disk for Directory {
     }
 
     fn make_dir(&self, dir: &str) -> io::Result<()> {
-        Ok(fs::mkdirat(&self.top, dir, Mode::RWXU)?)
+        match UsersDirectory::around(&self.top, dir) {
+            Some(around) => around.make_dir(),
+            None => fs::mkdirat(&self.top, dir, Mode::RWXU).map_err(self.about_parent(dir)),
+        }
     }
 
     fn remove_dir(&self, dir: &str) -> io::Result<()> {
-        Ok(fs::unlinkat(&self.top, dir, AtFlags::REMOVEDIR)?)
+        fs::unlinkat(&self.top, dir, AtFlags::REMOVEDIR).map_err(self.about_parent(dir))
     }
 
     fn sync_dir(&self, dir: &str) -> io::Result<()> {
-        sync_directory(&self.open(dir, OFlags::RDONLY | OFlags::DIRECTORY)?)
+        sync_directory(&self.open(dir, OFlags::RDONLY | OFlags::DIRECTORY).map_err(self.about(dir))?)
     }
 
     fn create(&self, name: &str) -> io::Result<()> {
-        self.unsynced.close_other(name, self.open(name, OFlags::WRONLY | OFlags::CREATE)?)
+        if let Some(around) = UsersDirectory::around(&self.top, name) {
+            // Opening it again reports whatever is wrong.
+            let _ = around.create();
+        }
+        self.unsynced.close_other(name, self.open(name, OFlags::WRONLY | OFlags::CREATE).map_err(self.about(name))?)
     }
 
     fn len(&self, name: &str) -> io::Result<u64> {
@@ -306,14 +333,14 @@ impl Disk for Directory {
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
-        let file = self.unsynced.sync(name, || Ok(self.file(name, true, Access::Cached)?))?;
+        let file = self.unsynced.sync(name, || self.file(name, true, Access::Cached).map_err(self.about(name)))?;
         // A descriptor outlives its name, and what it wrote would be gone with the next mount.
         same_file(self.stat(name)?, fs::fstat(&*file)?)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.forget(from);
-        fs::renameat(&self.top, from, &self.top, to)?;
+        fs::renameat(&self.top, from, &self.top, to).map_err(self.about_parent(to))?;
         self.forget(to);
         self.unsynced.renamed(from, to);
         Ok(())
@@ -323,7 +350,7 @@ impl Disk for Directory {
         self.forget(name);
         // NFS cannot delete a file that is still open.
         self.unsynced.removed(name);
-        Ok(fs::unlinkat(&self.top, name, AtFlags::empty())?)
+        fs::unlinkat(&self.top, name, AtFlags::empty()).map_err(self.about_parent(name))
     }
 
     fn forget(&self, name: &str) {

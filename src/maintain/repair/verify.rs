@@ -9,6 +9,7 @@ use super::losses::Losses;
 use super::mover::ShardMover;
 use super::suspects::SuspectRecords;
 use crate::clock::Instant;
+use crate::disk::Fault;
 use crate::error::{Error, Result};
 use crate::maintain::support::{Pace, Published, Shutdown, Subscription, WorkQueue};
 use crate::meta::Store;
@@ -52,6 +53,8 @@ pub struct Verifier {
     waiting_since: Option<Instant>,
     /// Whether the suspect shards that are left have been tried, and could not be healed.
     unhealed: Published<bool>,
+    /// Whether the status tells already of shards that this user may not read.
+    has_warned_of_denial: bool,
 }
 
 impl Verifier {
@@ -63,7 +66,17 @@ impl Verifier {
         shutdown: Arc<Shutdown>,
     ) -> Self {
         let records = SuspectRecords::new(store.clone());
-        Self { records, store, mover, losses, pace, shutdown, waiting_since: None, unhealed: Published::default() }
+        Self {
+            records,
+            store,
+            mover,
+            losses,
+            pace,
+            shutdown,
+            waiting_since: None,
+            unhealed: Published::default(),
+            has_warned_of_denial: false,
+        }
     }
 
     pub fn subscribe(&self) -> Subscription<bool> {
@@ -99,6 +112,10 @@ impl Verifier {
     pub fn check(&mut self, queue: &mut WorkQueue, id: SegmentId) -> ScrubTotals {
         let mut totals = ScrubTotals::default();
         if let Err(error) = self.try_check(queue, id, &mut totals) {
+            // The queue forgets a failure when it tries again, but a scrub does not come back to the segment.
+            if Fault::tells_of_denial(&error.to_string()) && !std::mem::replace(&mut self.has_warned_of_denial, true) {
+                self.store.pool().warnings.add(format!("a check since the mount had to leave out some data: {error}"));
+            }
             queue.give_up(id, Some(error));
         }
         totals

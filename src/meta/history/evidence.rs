@@ -1,5 +1,7 @@
 //! Reads what each disk shows of the pool's history.
 
+mod access;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -69,6 +71,7 @@ impl<'a> EvidenceReader<'a> {
 
     /// Every disk that was found when the pool was opened, in the order in which they were given.
     pub fn read_all(&mut self) -> Result<Vec<Evidence>> {
+        access::check(self.pool)?;
         let (label, found) = (self.pool.label(), self.pool.take_found_labels());
         let members: Vec<_> = found.iter().map(|disk| self.pool.member(disk.id)).collect();
         let later_shards = segment::later_epochs(&label, members.iter().flatten())?;

@@ -152,7 +152,7 @@ impl PageReader {
     pub fn find(&self, offset: u64, right: impl Fn(&[u8]) -> bool) -> Result<Bytes> {
         let mut sources = self.sources().into_iter();
         let mut asked: Vec<(Member, Pending<Vec<u8>>)> = Vec::new();
-        let (mut misread, mut shortage) = (Vec::new(), None);
+        let (mut misread, mut hindrance) = (Vec::new(), None);
         loop {
             asked.extend(sources.next().map(|member| {
                 let (name, neighbourhood) = (member.file(PAGES), self.new_neighbourhood(&member, offset));
@@ -166,7 +166,7 @@ impl PageReader {
             let Some(newest) = asked.len().checked_sub(1) else {
                 let lost =
                     "no disk that is here has a right copy of a page; see `pbfs status`, and bring missing disks back";
-                return Err(shortage.map_or_else(|| Error::io(lost), Error::from));
+                return Err(hindrance.map_or_else(|| Error::io(lost), Error::from));
             };
             for index in (0..=newest).rev() {
                 let (member, read) = &asked[index];
@@ -180,7 +180,9 @@ impl PageReader {
                         self.findings.lock().misread.extend(misread.into_iter().filter(|id| listed.contains(id)));
                         return Ok(page.into());
                     }
-                    Some(Err(error)) if disk::is_shortage(&error) => shortage = Some(error),
+                    Some(Err(error)) if disk::is_shortage(&error) || disk::Fault::is_denial(&error) => {
+                        hindrance = Some(error)
+                    }
                     Some(_) => misread.push(member.id()),
                 }
                 asked.remove(index);

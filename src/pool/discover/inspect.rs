@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::disk::{self, Disk, Drive, Host, Lane, Pending, Place, Space};
+use crate::disk::{self, Disk, Drive, Host, Lane, LocalHost, Pending, Place, Space};
 use crate::error::{Error, Result};
 use crate::mount::backing::Mount;
 use crate::pool::label::{DiskId, Entry, Label, MAX_LABEL, PoolId};
@@ -156,6 +156,7 @@ impl PendingInspection {
     /// `None` while the disk has not answered.
     pub fn poll(&self, patience: Duration) -> Option<io::Result<Inspection>> {
         let result = self.result.wait_for(patience)?;
+        let result = result.map_err(|error| LocalHost::explain_denial(self.drive.path(), error));
         Some(result.map(|DirectoryFacts { place, mount, space, contents, consented }| Inspection {
             drive: self.drive.clone(),
             place,

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::hedge::{self, HedgeBudget, LEAST_SLOW, Verdict};
 use crate::code::{Cell, Schedule};
-use crate::disk::{Buffer, Lane, Pending};
+use crate::disk::{Buffer, Fault, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::pool::{Member, Pool};
 use crate::segment::geometry::Segment;
@@ -88,6 +88,14 @@ impl Fetcher {
         (0..segment.shards.len()).filter(|&node| self.holder(segment, node).is_none()).collect()
     }
 
+    /// Fails if one of the segment's disks is absent only because this user may not read it.
+    pub(super) fn check_access(&self, segment: &Segment) -> Result<()> {
+        let absent: Vec<_> = self.absent(segment).into_iter().map(|node| segment.shards[node].disk).collect();
+        let notes = self.pool.roster().into_iter().filter(|status| absent.contains(&status.id));
+        let denial = notes.filter_map(|status| status.note).find(|note| Fault::tells_of_denial(note));
+        denial.map_or(Ok(()), |denial| Err(Error::io(denial)))
+    }
+
     /// Asks for the segment to be checked and healed, unless the shard's whole disk has gone.
     pub fn suspect(&self, segment: &Segment, node: usize) {
         if let Some(holder) = self.holder(segment, node) {
@@ -138,7 +146,9 @@ impl Fetcher {
         if drive.service_time() > Some(LEAST_SLOW) {
             self.judge(&fetch.member);
         }
-        if let Err(error) = &result {
+        if let Err(error) = &result
+            && !Fault::is_denial(error)
+        {
             if is_damage(error) {
                 fetch.member.count_damage();
             }

@@ -138,7 +138,9 @@ impl Rebuilder {
                 member.count_damage();
             }
             match result {
-                Err(error) if disk::is_shortage(&error) => (node, Err(member.annotate(error))),
+                Err(error) if disk::is_shortage(&error) || disk::Fault::is_denial(&error) => {
+                    (node, Err(member.annotate(error)))
+                }
                 result => (node, Ok(result.ok().filter(|scan| !scan.useless))),
             }
         })
@@ -335,6 +337,7 @@ impl Rebuilder {
         if lost.iter().any(|&node| self.fetcher.holder(segment, node).is_some()) {
             return self.rebuild_partially(segment, nodes, recovery, rebuilt);
         }
+        self.fetcher.check_access(segment)?;
         Ok(Rebuilt { lost: data_on(&segment.geometry, &lost), ..rebuilt })
     }
 
@@ -347,6 +350,11 @@ impl Rebuilder {
     ) -> Result<(BTreeMap<usize, Scan>, Vec<usize>)> {
         let (mut scans, mut useless) = (BTreeMap::new(), Vec::new());
         for (node, scan) in self.scan(segment, runs) {
+            // The others may do without it, and it is no suspect.
+            if scan.as_ref().is_err_and(|error| disk::Fault::tells_of_denial(&error.to_string())) {
+                useless.push(node);
+                continue;
+            }
             let scan = scan?;
             if !scan.as_ref().is_some_and(Scan::is_flawless) {
                 self.fetcher.suspect(segment, node);

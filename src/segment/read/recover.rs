@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::fetch::{self, Fetch, Fetcher, GiveUp, Miss};
 use super::scan::{Effort, Failures, PART, Scan, Scanning, too_many_failures};
 use crate::code::{Cell, Code};
-use crate::disk::{self, BLOCK, Stopwatch};
+use crate::disk::{self, BLOCK, Fault, Stopwatch};
 use crate::error::{Error, Result};
 use crate::segment::geometry::{Geometry, Segment, cut};
 use crate::segment::shard::format::{Shard, is_damage, whole_blocks};
@@ -111,7 +111,8 @@ impl<'a> Recovery<'a> {
         if parts.len() > 1 {
             return parts.into_iter().try_for_each(|part| self.gather(cell, part, each));
         }
-        self.hindrance.clone().map_or_else(|| each(range, None), Err)
+        self.hindrance.clone().map_or_else(|| self.fetcher.check_access(self.segment), Err)?;
+        each(range, None)
     }
 
     fn get_whole(&mut self, cell: Cell, range: &Range<usize>) -> Option<Bytes> {
@@ -201,7 +202,7 @@ impl<'a> Recovery<'a> {
             Ok(bytes) => return Ok(bytes),
             Err(error) => error,
         };
-        if disk::is_shortage(&error) {
+        if disk::is_shortage(&error) || Fault::is_denial(&error) {
             self.hindrance = Some(fetch.member.annotate(error));
             return Err(Miss::Failed);
         }
@@ -250,7 +251,7 @@ impl<'a> Recovery<'a> {
                 Ok(scan) => self.learn(node, &scan),
                 Err(error) => {
                     self.note_failure(node, &error).written_off = true;
-                    if disk::is_shortage(&error) || error.kind() == ErrorKind::TimedOut {
+                    if disk::is_shortage(&error) || Fault::is_denial(&error) || error.kind() == ErrorKind::TimedOut {
                         self.hindrance = Some(member.annotate(error));
                     }
                 }
