@@ -1,66 +1,96 @@
-//! Copies the bytes of one file, around its holes and around what cannot be read.
+//! Copies the bytes of one file under a temporary name, carrying on where an earlier run stopped.
 
 use std::fs::File;
+use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::os::fd::IntoRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
-use super::report::{Loss, Tally};
-use crate::disk::BLOCK;
+use rustix::fs::{self as sys, Mode, OFlags};
+
+use super::directory::Directory;
+use super::failure::failed;
+use super::report::Tally;
+use super::source::{Source, append};
+use super::temporary::Temporary;
 use crate::error::Result;
-use crate::fs::{Fs, Ino, Inode};
 
-const CHUNK: u64 = 1 << 20;
+/// A file is flushed whenever it has grown by a quarter, but within these bounds.
+pub(super) const SHORTEST_STRETCH: u64 = 32 << 20;
+const LONGEST_STRETCH: u64 = 1 << 30;
 
-pub(super) struct Contents<'a, 'b> {
-    pub fs: &'a Fs,
-    pub tally: &'a mut Tally<'b>,
+const WRITING: OFlags = OFlags::WRONLY.union(OFlags::CLOEXEC).union(OFlags::NOFOLLOW).union(OFlags::NONBLOCK);
+
+#[derive(Default)]
+pub(super) struct Copied {
+    pub bytes: u64,
+    /// Left as holes.
+    pub lost: Vec<Range<u64>>,
+    /// Still open, if it has to be flushed by itself.
+    pub file: Option<File>,
 }
 
-impl Contents<'_, '_> {
-    pub fn copy(&mut self, path: &Path, inode: &Inode, file: &File) -> Result<()> {
-        file.set_len(inode.size)?;
-        let mut lost = Vec::new();
-        let mut at = 0;
-        while at < inode.size {
-            let data = match self.next_data(inode, at) {
-                Ok(Some(data)) => data,
-                Ok(None) => break,
-                // Reading finds out how far the damage to the map goes.
-                Err(_) => at..inode.size.min(at + CHUNK),
-            };
-            for start in data.clone().step_by(CHUNK as usize) {
-                let chunk = start..data.end.min(start + CHUNK);
-                self.copy_range(inode.ino, chunk.clone(), file, &mut lost)?;
-                self.tally.advance(chunk.end - chunk.start);
-            }
-            at = data.end;
+/// `temporary` follows the name of the copy, also if this fails.
+pub(super) fn copy(source: Source, dir: &Directory, temporary: &mut Temporary, tally: &mut Tally) -> Result<Copied> {
+    let file = match resume(dir, temporary, source.inode.size) {
+        Some(file) => file,
+        None => {
+            let flags = WRITING | OFlags::CREATE | OFlags::EXCL;
+            sys::open(dir.entry(temporary.name()), flags, Mode::RUSR | Mode::WUSR).map_err(failed("create it"))?.into()
         }
-        lost.into_iter().for_each(|range| self.tally.lose(Loss::Range(path.to_owned(), range)));
-        Ok(())
-    }
-
-    fn next_data(&self, inode: &Inode, from: u64) -> Result<Option<Range<u64>>> {
-        let Some(start) = self.fs.seek_data(inode.ino, from)? else { return Ok(None) };
-        Ok(Some(start..self.fs.seek_hole(inode.ino, start)?.unwrap_or(inode.size).max(start + 1)))
-    }
-
-    /// Halves what cannot be read, down to single blocks. Fails only if `file` cannot be written.
-    fn copy_range(&mut self, ino: Ino, range: Range<u64>, file: &File, lost: &mut Vec<Range<u64>>) -> Result<()> {
-        let len = (range.end - range.start) as usize;
-        match (self.fs.read(ino, range.start, len), lost.last_mut()) {
-            (Ok(bytes), _) => {
-                file.write_all_at(&bytes, range.start)?;
-                self.tally.totals.bytes += bytes.len() as u64;
-            }
-            (Err(_), _) if len > BLOCK => {
-                let middle = range.start + (len / 2).next_multiple_of(BLOCK) as u64;
-                self.copy_range(ino, range.start..middle, file, lost)?;
-                self.copy_range(ino, middle..range.end, file, lost)?;
-            }
-            (Err(_), Some(last)) if last.end == range.start => last.end = range.end,
-            (Err(_), _) => lost.push(range),
+    };
+    tally.skip(temporary.durable.min(source.inode.mapped));
+    let (mut copied, mut unflushed) = (Copied::default(), 0);
+    source.read(temporary.durable..source.inode.size, &mut |range, bytes| {
+        tally.advance(range.end - range.start);
+        let Some(bytes) = bytes else {
+            append(&mut copied.lost, range);
+            return Ok(());
+        };
+        file.write_all_at(bytes, range.start).map_err(failed("write it"))?;
+        copied.bytes += bytes.len() as u64;
+        unflushed += bytes.len() as u64;
+        // A later run has to try the lost ranges again, so it cannot begin beyond one.
+        if copied.lost.is_empty() && unflushed >= (copied.bytes / 4).clamp(SHORTEST_STRETCH, LONGEST_STRETCH) {
+            unflushed = 0;
+            mark_durable(&file, dir, temporary, range.end)?;
         }
         Ok(())
+    })?;
+    // Not sooner, since a filesystem without holes would write the whole file twice.
+    file.set_len(source.inode.size).map_err(failed("set its length"))?;
+    close(file.try_clone()?).map_err(failed("write it"))?;
+    Ok(Copied { file: dir.ignores_syncfs.then_some(file), ..copied })
+}
+
+/// Opens what an earlier run has left of this very file, cut back to the part that is known to be right.
+fn resume(dir: &Directory, temporary: &mut Temporary, size: u64) -> Option<File> {
+    let earlier = dir.take_partial(temporary.key)?;
+    let at = dir.entry(earlier.name());
+    let is_usable = |file: &File| {
+        let is_whole = file.metadata().is_ok_and(|found| dir.is_own_file(&found) && found.size() >= earlier.durable);
+        is_whole && earlier.durable <= size && file.set_len(earlier.durable).is_ok()
+    };
+    let file = sys::open(&at, WRITING, Mode::empty()).ok().map(File::from).filter(is_usable);
+    match file {
+        Some(_) => *temporary = earlier,
+        None => _ = sys::unlink(&at),
     }
+    file
+}
+
+fn mark_durable(file: &File, dir: &Directory, temporary: &mut Temporary, durable: u64) -> Result<()> {
+    file.sync_data().map_err(failed("flush it"))?;
+    let further = Temporary { durable, ..*temporary };
+    // Where an open file cannot be renamed, a later run merely has more to copy.
+    if sys::rename(dir.entry(temporary.name()), dir.entry(further.name())).is_ok() {
+        *temporary = further;
+    }
+    Ok(())
+}
+
+/// A network filesystem may report a failed write only now, which dropping the file would hide.
+fn close(file: File) -> io::Result<()> {
+    // SAFETY: the descriptor was taken out of its owner, so nothing uses or closes it again.
+    if unsafe { libc::close(file.into_raw_fd()) } == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -1,15 +1,24 @@
 //! What an extraction tells its caller, as it goes and at the end.
 
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use crate::disk::Fault;
 use crate::error::Error;
 
 /// Something that did not arrive. Paths are from the top of the pool.
 pub enum Loss {
     /// Left as a hole.
     Range(PathBuf, Range<u64>),
+    /// It may well be whole on the disks, but this user may not read them.
+    Denied(PathBuf, Error),
     Other(PathBuf, Error),
+}
+
+impl Loss {
+    pub(super) fn of(path: PathBuf, error: Error) -> Self {
+        if Fault::tells_of_denial(&error.to_string()) { Self::Denied(path, error) } else { Self::Other(path, error) }
+    }
 }
 
 pub trait Observer {
@@ -17,12 +26,18 @@ pub trait Observer {
     fn lost(&mut self, loss: Loss);
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Totals {
     /// Everything but directories.
     pub files: u64,
     pub bytes: u64,
+    /// The files that the target had already, and whole.
+    pub there_already: u64,
     pub losses: u64,
+    /// Those of the losses that are for want of permission.
+    pub denied: u64,
+    /// The record, if it stays in the target because a later run needs it.
+    pub record: Option<PathBuf>,
 }
 
 pub(super) struct Tally<'a> {
@@ -43,7 +58,24 @@ impl<'a> Tally<'a> {
         self.observer.copied(self.done, self.expected.max(self.done));
     }
 
+    /// These bytes need no work, and would make the rest look quicker than it is.
+    pub fn skip(&mut self, bytes: u64) {
+        self.expected = self.expected.saturating_sub(bytes);
+    }
+
+    /// A file has got its name.
+    pub fn save(&mut self, path: &Path, bytes: u64, lost: Vec<Range<u64>>) {
+        self.totals.files += 1;
+        self.totals.bytes += bytes;
+        lost.into_iter().for_each(|range| self.lose(Loss::Range(path.to_owned(), range)));
+    }
+
+    pub fn lose_all(&mut self, path: &Path, errors: Vec<Error>) {
+        errors.into_iter().for_each(|error| self.lose(Loss::of(path.to_owned(), error)));
+    }
+
     pub fn lose(&mut self, loss: Loss) {
+        self.totals.denied += u64::from(matches!(loss, Loss::Denied(..)));
         self.totals.losses += 1;
         self.observer.lost(loss);
     }

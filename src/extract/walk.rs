@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
 use crate::error::{Error, Result};
-use crate::fs::{Cookie, Fs, Inode, ROOT};
+use crate::fs::{Cookie, Fs, Ino, Inode, ROOT};
 use crate::text::show;
 
 const BATCH: usize = 256;
@@ -29,9 +29,7 @@ impl Selection {
 
     /// Fails if a path is not in the pool. One that is unreadable is for the walk to report.
     pub(super) fn check(&self, fs: &Fs) -> Result<()> {
-        let find =
-            |path: &Path| path.iter().skip(1).try_fold(ROOT, |dir, name| Ok(fs.lookup(dir, name.as_bytes())?.ino));
-        match self.0.iter().find(|path| find(path).is_err_and(|error: Error| error.errno() != libc::EIO)) {
+        match self.0.iter().find(|path| find(fs, path).is_err_and(|error| error.errno() != libc::EIO)) {
             Some(path) => Err(Error::new(
                 libc::ENOENT,
                 format!("the pool has no {}; give paths from its top, without the mount point", show(path)),
@@ -47,8 +45,17 @@ impl Selection {
     }
 }
 
+fn find(fs: &Fs, rooted: &Path) -> Result<Ino> {
+    rooted.iter().skip(1).try_fold(ROOT, |dir, name| Ok(fs.lookup(dir, name.as_bytes())?.ino))
+}
+
+/// Whether `path` names something below the top of the pool.
+pub fn is_in_pool(fs: &Fs, path: &Path) -> bool {
+    find(fs, &Path::new("/").join(path)).is_ok_and(|ino| ino != ROOT)
+}
+
 pub(super) enum Visit {
-    Enter,
+    Enter(Inode),
     Leaf(Inode),
     Leave(Inode),
     Unreadable(Error),
@@ -75,6 +82,15 @@ impl<'a> Walk<'a> {
         Self { fs, selection, path: PathBuf::new(), frames: Vec::new(), started: false }
     }
 
+    /// Takes the first step.
+    pub fn enter_top(&mut self) -> Result<Inode> {
+        match self.next() {
+            Some((_, Visit::Enter(root))) => Ok(root),
+            Some((_, Visit::Unreadable(error))) => Err(error),
+            _ => Err(Error::malformed("top directory")),
+        }
+    }
+
     /// Gives up the directory that was just entered; no `Leave` comes for it.
     pub fn skip_directory(&mut self) {
         self.frames.pop();
@@ -94,9 +110,9 @@ impl<'a> Walk<'a> {
                 let next = chosen.is_none().then_some(Cookie::FIRST);
                 let lookup = |name: &OsStr| (name.to_owned(), self.fs.lookup(dir.ino, name.as_bytes()));
                 let entries = chosen.into_iter().flatten().map(lookup).collect();
-                self.frames.push(Frame { dir, entries, next });
+                self.frames.push(Frame { dir: dir.clone(), entries, next });
                 self.path.clone_from(&path);
-                Visit::Enter
+                Visit::Enter(dir)
             }
         };
         (path, step)

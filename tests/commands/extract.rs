@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use crate::common::{MIB, Pool, assert_same_tree, random_bytes, write_tree};
+use crate::common::{MIB, Pool, Run, assert_same_tree, random_bytes, write_tree};
 
 #[test]
 fn any_k_disks_give_everything_back() {
@@ -74,4 +74,167 @@ fn with_too_few_disks_it_saves_the_rest_and_lists_the_holes() {
     }
     assert!(fs::read(pool.root.join("out/large")).unwrap() == data, "bytes that are not listed as lost are wrong");
     assert!((data.len() / 4..data.len() * 3 / 4).contains(&lost), "half of the disks lost {lost} bytes");
+}
+
+/// Runs a script in which `user` runs a command as somebody who is not root.
+fn with_user(pool: &Pool, script: &str) -> Run {
+    // The user may not be able to reach the binary where it was built.
+    pool.sh(&format!(
+        r#"[ -e bin ] || {{ mkdir bin; cp "$(command -v pbfs)" bin; chown 1001 .; }}
+           user() {{ PATH=$PWD/bin:$PATH setpriv --reuid 1001 --regid 1001 --clear-groups "$@"; }}
+           {script}"#
+    ))
+}
+
+#[track_caller]
+fn assert_never_says(run: &Run, words: &[&str]) {
+    assert!(!words.iter().any(|word| run.stdout.contains(word) || run.stderr.contains(word)), "{words:?} in {run}");
+}
+
+#[test]
+fn a_killed_run_leaves_no_partial_file_and_is_carried_on() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sh("mkdir -p mnt/a/done mnt/a/locked; cd mnt/a; echo small > done/$(printf %0255d 0); echo x > locked/first
+         head -c 36M /dev/urandom > locked/large; ln locked/first second; ln -s nowhere link; chmod 0 done/*
+         chmod 555 done locked ..; chown -hR 1001:1001 ..; cp -a .. ../../source")
+        .ok();
+    pool.unmount();
+    pool.sh("chown -R 1001 d?").ok();
+
+    // The limit kills it with a signal, in the middle of the large file.
+    with_user(&pool, "ulimit -c 0 -f 35000; user pbfs extract --disks d? --to out || exit $?")
+        .exits(128 + libc::SIGXFSZ);
+    pool.sh("test ! -e out/a/locked/large -a -e out/a/locked/first").ok();
+    let again = "user pbfs extract --disks d? --to out";
+    with_user(&pool, again).ok().says("extracted 3 files (4.0 MiB)").says("had 2 files already");
+    assert_same_tree(&pool.root.join("source"), &pool.root.join("out"));
+
+    pool.sh("rm out/a/locked/first; touch -r source/a/locked out/a/locked").ok();
+    pool.sh("rm out/a/second; touch -r source/a out/a").ok();
+    with_user(&pool, again).ok().says("extracted 2 files (2 B)").says("had 3 files already");
+    assert_same_tree(&pool.root.join("source"), &pool.root.join("out"));
+}
+
+#[test]
+fn a_full_target_keeps_the_whole_files_and_takes_the_rest_later() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sh("mkdir mnt/dir out; for n in 1 2 3; do head -c 400K /dev/urandom > mnt/dir/$n; done; cp -a mnt source")
+        .ok();
+    pool.unmount();
+    let script = "mount -t tmpfs -o size=1M full out
+        pbfs extract --disks d? --to out && exit 1; echo holds $(ls -A out/dir).
+        mount -o remount,size=2M out; pbfs extract --disks d? --to out; diff -r source out; cp -a out/dir copy";
+    let run = pool.sh(&format!("unshare -m bash -euc '{script}'")).ok();
+    run.says("stopped at /dir/3").says("make room").says("holds 1 2.").says("had 2 files already");
+    assert_same_tree(&pool.root.join("source/dir"), &pool.root.join("copy"));
+}
+
+#[test]
+fn a_file_with_the_same_length_and_time_is_not_taken_on_trust() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sh("cd mnt; echo pool | tee same other zeros; truncate -s 1G hole; ln -s pool link; cp -a . ../out").ok();
+    pool.sh("echo mine > out/other; head -c 5 /dev/zero > out/zeros; ln -sf mine out/link
+             echo mine | dd of=out/hole seek=999 conv=notrunc; for n in other zeros hole; do touch -r mnt/$n out/$n; done")
+        .ok();
+    pool.unmount();
+    let run = pool.sh("pbfs extract --disks d? --to out").exits(1);
+    run.says("extracted 0 files").says("had 1 file already").says("4 items could not be saved");
+    pool.sh("grep mine out/other; cmp -n 5 out/zeros /dev/zero; [ $(ls -A out | wc -l) = 5 ]").ok();
+}
+
+#[test]
+fn holes_are_reported_again_until_the_disks_are_back_and_are_then_filled() {
+    let mut pool = Pool::mounted(6, &["--shard-size", "64K"]);
+    pool.sh("cd mnt; for n in file edited; do head -c 500K /dev/urandom > $n; done; ln file link; cp -a . ../source")
+        .ok();
+    let status = pool.status();
+    pool.unmount();
+    let away: Vec<_> = (1..=6).filter(|number| status["disks"][number - 1]["mirror"] == false).collect();
+    away.iter().for_each(|&number| pool.pull(number));
+    let extract = "pbfs extract --disks d1..d6 --to out";
+    pool.sh(extract).exits(1).says("lost /file: ").says(".pbfs-extract-");
+    assert_never_says(&pool.sh(extract).exits(1).says("lost /file: ").says("extracted 0 files"), &["already"]);
+
+    away.iter().for_each(|&number| pool.restore(number));
+    pool.sh("echo mine | dd of=out/edited conv=notrunc; cp out/edited mine").ok();
+    pool.sh(extract).exits(1).says("lost /edited: the target has it").says("1 item could");
+    pool.sh("cmp source/file out/file; cmp mine out/edited; rm out/edited; touch -r source out").ok();
+    pool.sh(extract).ok();
+    assert_same_tree(&pool.root.join("source"), &pool.root.join("out"));
+}
+
+#[test]
+fn no_word_after_the_disks_is_ignored() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sh("mkdir mnt/photos; touch mnt/photos/one mnt/other").ok();
+    pool.unmount();
+    pool.sh("pbfs extract --to out --disks d1..d4 photos").exits(2).says("photos was taken for a disk");
+    pool.sh("pbfs extract --to out --disks d1..d4 -- photos fotos").exits(1).says("the pool has no /fotos");
+    pool.sh("test ! -e out; pbfs extract --to out --disks d1..d4 -- photos").ok().says("extracted 1 file ");
+    pool.sh("pbfs extract --to all --disks d1..d4 fotos").ok().says("fotos follows --disks, but no disk");
+}
+
+#[test]
+fn root_leaves_a_users_pool_to_that_user_and_keeps_its_own() {
+    let mut pool = Pool::new(4);
+    with_user(&pool, "user pbfs create --disks d1..d4; user mkdir e{1..4}").ok();
+    pool.mount(&[]);
+    pool.sh("head -c 1M /dev/urandom | tee source > mnt/file").ok();
+    pool.unmount();
+    pool.sh("[ -z \"$(find d? ! -user 1001)\" ]").ok();
+    with_user(&pool, "user pbfs extract --disks d? --to out; cmp source out/file").ok();
+    pool.sh("pbfs create --disks e?; [ -z \"$(find e? -mindepth 1 ! -user 0)\" ]").ok();
+}
+
+#[test]
+fn files_that_the_user_may_not_read_are_never_called_lost() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sh("head -c 1M /dev/urandom | tee source > mnt/file").ok();
+    pool.unmount();
+    let give_to_root = |what: &str| _ = pool.sh(&format!("chown -R 1001 d?; rm -rf out; chown 0 {what}")).ok();
+    let names_the_owner = |run: Run| {
+        let run = run.says("has the owner root").says("sudo chown -R");
+        assert_never_says(&run, &["lost /", "damaged", "older"]);
+    };
+    for what in ["d?/pbfs-*/0*", "d?/pbfs-*/journal", "d[123]/label"] {
+        give_to_root(what);
+        for command in ["extract --to out", "status"] {
+            names_the_owner(with_user(&pool, &format!("user pbfs {command} --disks d?")).exits(1));
+        }
+    }
+    give_to_root("d?/pbfs-*/0*/*");
+    names_the_owner(with_user(&pool, "user pbfs extract --to out --disks d?").exits(1).says("not read /file"));
+    pool.sh("rmdir out").ok();
+
+    // The other disks make up for one.
+    give_to_root("d1/pbfs-*/0*");
+    names_the_owner(with_user(&pool, "user pbfs extract --to out --disks d?; cmp source out/file").ok());
+}
+
+#[test]
+fn scrub_and_repair_leave_shards_alone_that_the_user_may_not_read() {
+    let mut pool = Pool::mounted(4, &[]);
+    pool.sh("head -c 1M /dev/urandom | tee source > mnt/file; chown 1001 mnt/file").ok();
+    pool.unmount();
+    // In namespaces of its own, where the user may open /dev/fuse and the daemon ends with the script.
+    let script = r#"
+        mkdir dev; mount -t tmpfs -o mode=755 dev dev; mknod -m 666 dev/null c 1 3; mknod -m 666 dev/fuse c 10 229
+        mount --bind dev /dev; mount -t tmpfs run /run
+        cp /etc/passwd .; echo ann::1001:1001::: >> passwd; mount --bind passwd /etc/passwd
+        chown -R 1001 d? mnt; chown 0 d1/pbfs-*/0*
+        user pbfs mount mnt --disks d? 2> refused && exit 1; grep 'has the owner root' refused
+        chown -R 1001 d?; chown 0 d[123]/pbfs-*/0*/*; ls -i d?/pbfs-*/0*/* > before
+        user pbfs mount mnt --disks d? --log-file users-log
+        user cmp -s source mnt/file && exit 1
+        user pbfs scrub mnt || true; user pbfs repair mnt || true
+        user pbfs status mnt --json > status || true; user pbfs unmount mnt
+        ls -i d?/pbfs-*/0*/* | cmp before
+        chown -R 1001 d?; user pbfs status --disks d?"#;
+    fs::write(pool.root.join("script"), script).unwrap();
+    let run =
+        with_user(&pool, "export -f user; timeout -s KILL 100 unshare --mount-proc --pid --kill-child bash -eu script");
+    run.ok();
+    let status = pool.sh("cat status").ok().says("had to leave out some data").says("has the owner root").json();
+    assert_eq!(status["scrub"]["damaged"], 0, "{status:#}");
+    assert_eq!(status["damaged"], serde_json::json!([]), "{status:#}");
 }
