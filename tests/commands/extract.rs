@@ -164,11 +164,24 @@ fn holes_are_reported_again_until_the_disks_are_back_and_are_then_filled() {
 }
 
 #[test]
+fn a_target_that_ignores_syncfs_has_the_files_after_its_crash() {
+    let (mut pool, mut target) = (Pool::mounted(4, &[]), Pool::mounted(4, &[]));
+    write_tree(&pool.root.join("source"), 4, 10);
+    pool.sh("cp -a source/. mnt").ok();
+    pool.unmount();
+    pool.pbfs(&["extract", "--disks", "d1..d4", "--to", target.mnt.join("out").to_str().unwrap()]).ok();
+    target.kill();
+    target.mount(&[]);
+    assert_same_tree(&pool.root.join("source"), &target.mnt.join("out"));
+}
+
+#[test]
 fn no_word_after_the_disks_is_ignored() {
     let mut pool = Pool::mounted(4, &[]);
     pool.sh("mkdir mnt/photos; touch mnt/photos/one mnt/other").ok();
     pool.unmount();
     pool.sh("pbfs extract --to out --disks d1..d4 photos").exits(2).says("photos was taken for a disk");
+    pool.sh("mkdir photos; touch photos/mine; pbfs extract --to out --disks d? photos").exits(2).says("was taken");
     pool.sh("pbfs extract --to out --disks d1..d4 -- photos fotos").exits(1).says("the pool has no /fotos");
     pool.sh("test ! -e out; pbfs extract --to out --disks d1..d4 -- photos").ok().says("extracted 1 file ");
     pool.sh("pbfs extract --to all --disks d1..d4 fotos").ok().says("fotos follows --disks, but no disk");

@@ -77,15 +77,16 @@ fn paths_of_present_disks(pool: &Pool) -> Vec<PathBuf> {
 
 /// Names each disk that was given and plays no part, and each that this user may not read.
 fn warn_about_disks(pool: &Pool) {
-    let present = paths_of_present_disks(pool);
-    for path in pool.options().disks.iter().filter(|path| !present.contains(path)) {
+    let (present, mut warnings) = (paths_of_present_disks(pool), pool.list_warnings());
+    for path in pool.options().disks.iter().filter(|path| !present.contains(path)).map(|path| show(path)) {
         note(format_args!(
-            "warning: {} follows --disks, but no disk of this pool can be read there, so it is left out; a PATH to \
-             extract goes before --disks or after `--`",
-            show(path)
+            "warning: {path} follows --disks, but no disk of this pool can be read there, so it is left out; a PATH \
+             to extract goes before --disks or after `--`"
         ));
+        let about_it = warnings.extract_if(.., |warning| warning.starts_with(&format!("{path} ")));
+        about_it.for_each(|warning| note(format_args!("warning: {warning}")));
     }
-    let denials = pool.list_warnings().into_iter().filter(|warning| Fault::tells_of_denial(warning));
+    let denials = warnings.iter().filter(|warning| Fault::tells_of_denial(warning));
     denials.for_each(|denial| note(format_args!("warning: {denial}")));
 }
 
