@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use crate::common::{Pool, wait_until};
+use crate::common::{Pool, sh, wait_until};
 
 #[test]
 fn status_says_what_is_wrong_and_what_to_do() {
@@ -45,6 +45,12 @@ fn promtool_accepts_the_metrics_whatever_the_disks_are_called() {
     let metrics = metrics.says("health=\"healthy\"} 1\n").says("health=\"failed\"} 0\n").says(r#"a \"b\"\\x0a\\\\c""#);
     assert!(metrics.stdout.lines().any(|line| line.starts_with("pbfs_can_lose_disks{") && line.ends_with("} 1")));
     metrics.says("pbfs_scrub_finished_timestamp_seconds{");
+}
+
+#[test]
+fn the_alert_rules_fire_when_they_should() {
+    let script = "promtool check rules packaging/pbfs-alerts.yml; promtool test rules tests/data/alerts-test.yml";
+    sh(env!("CARGO_MANIFEST_DIR").as_ref(), script).ok();
 }
 
 #[test]
