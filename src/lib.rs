@@ -6,6 +6,7 @@ pub mod code;
 
 mod cli;
 mod clock;
+mod config;
 mod control;
 mod daemon;
 mod disk;

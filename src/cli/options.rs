@@ -17,6 +17,9 @@ const LONGEST_TIME: Duration = Duration::from_secs(365 * 24 * 3600);
 const SHORTEST_DEADLINE: Duration = Duration::from_millis(100);
 const READAHEADS: RangeInclusive<u32> = 4 << 10..=64 << 20;
 
+/// Well within the 90 seconds that systemd gives a mount.
+pub const WAIT_AT_BOOT: Duration = Duration::from_secs(30);
+
 /// Options that mount(8) acts on itself.
 const IGNORED: [&str; 12] =
     ["auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment", "silent", "loud"];
@@ -37,7 +40,7 @@ pub struct Tuning {
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub log_file: Option<PathBuf>,
     /// Wait this long for disks that are not there yet, then mount without them
-    /// [default: 0s, and 30s under mount(8)]
+    /// [default: 0s, and 30s with --boot or under mount(8)]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     pub wait: Option<Duration>,
     /// Fail a disk that takes this long over one request [default: 30s]
@@ -72,8 +75,9 @@ pub struct Tuning {
 impl Tuning {
     /// With what it leaves open taken from `other`.
     pub fn or(self, other: Self) -> Self {
+        let other_spares = other.spare.into_iter().filter(|spare| !self.spare.contains(spare)).collect();
         Self {
-            spare: [self.spare, other.spare].concat(),
+            spare: [self.spare, other_spares].concat(),
             on_event: self.on_event.or(other.on_event),
             log_file: self.log_file.or(other.log_file),
             wait: self.wait.or(other.wait),
@@ -99,8 +103,12 @@ pub struct Listed {
 impl Listed {
     /// Later options override earlier ones. `sloppy` skips those that are unknown.
     pub fn parse(lists: &[OsString], sloppy: bool) -> Result<Self> {
+        Self::default().overlay(lists, sloppy)
+    }
+
+    /// With further lists, which override what it says.
+    pub fn overlay(mut self, lists: &[OsString], sloppy: bool) -> Result<Self> {
         let tuning = Tuning::augment_args(Command::new("pbfs").no_binary_name(true).args_override_self(true));
-        let mut listed = Self::default();
         let mut flags = Vec::new();
         for option in lists.iter().map(|list| split(list.as_bytes())).collect::<Result<Vec<_>>>()?.concat() {
             let (name, value) = option.split_at(option.iter().position(|&byte| byte == b'=').unwrap_or(option.len()));
@@ -110,18 +118,19 @@ impl Listed {
                 flags.push(OsString::from_vec([b"--", long.as_bytes(), value].concat()));
             } else if name == "remount" {
                 return Err(Failure::Usage("pbfs cannot remount; unmount, and mount with the new options".into()));
-            } else if !(value.is_empty() && listed.switch(&name) || is_ignored(&name) || sloppy) {
+            } else if !(value.is_empty() && self.switch(&name) || is_ignored(&name) || sloppy) {
                 let option = escape(&option);
                 return Err(Failure::Usage(format!("unknown mount option \"{option}\"; `pbfs help mount` lists them")));
             }
         }
         let parsed = tuning.try_get_matches_from(flags).and_then(|matches| Tuning::from_arg_matches(&matches));
-        listed.tuning = parsed.map_err(|error| {
-            let message = error.to_string();
-            let reason = message.lines().next().unwrap_or_default().trim_start_matches("error: ");
-            Failure::Usage(format!("in the mount options: {}", reason.replace("'--", "'")))
-        })?;
-        Ok(listed)
+        let refuse = |error| Failure::Usage(format!("in the mount options: {}", reason(&error).replace("'--", "'")));
+        Ok(self.with_flags(parsed.map_err(refuse)?))
+    }
+
+    /// With flags, which override what it says.
+    pub fn with_flags(self, flags: Tuning) -> Self {
+        Self { tuning: flags.or(self.tuning), ..self }
     }
 
     /// Whether `name` is an option without a value.
@@ -129,6 +138,11 @@ impl Listed {
         self.nonempty |= name == "nonempty";
         name == "nonempty" || self.kernel.set(name).is_ok()
     }
+}
+
+/// What is wrong, without the usage that follows it.
+pub fn reason(error: &clap::Error) -> String {
+    error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ").into()
 }
 
 fn is_ignored(name: &str) -> bool {

@@ -25,7 +25,9 @@ pub struct Guard {
 }
 
 /// Root needs no mounted control filesystem, as it can have one that is attached nowhere.
-fn open_abort_file(connection: u32) -> io::Result<OwnedFd> {
+/// The number of the mount's device, in the kernel's own form, names the connection.
+pub(super) fn open_abort_file((major, minor): (u32, u32)) -> io::Result<OwnedFd> {
+    let connection = major << MINOR_BITS | minor;
     let (name, flags) = (format!("{connection}/abort"), OFlags::WRONLY | OFlags::CLOEXEC);
     Ok(rustix::fs::open(format!("/sys/fs/fuse/connections/{name}"), flags, Mode::empty()).or_else(|_| {
         let context = fsopen("fusectl", FsOpenFlags::FSOPEN_CLOEXEC)?;
@@ -36,13 +38,12 @@ fn open_abort_file(connection: u32) -> io::Result<OwnedFd> {
 }
 
 impl Guard {
-    /// Takes the number of the mount's device, which in the kernel's own form names the connection.
-    pub(super) fn start((major, minor): (u32, u32)) -> io::Result<Self> {
-        let connection = major << MINOR_BITS | minor;
+    /// Takes the number of the mount's device.
+    pub(super) fn start(device: (u32, u32)) -> io::Result<Self> {
         let (reader, writer) = io::pipe()?;
         let mut shell = Command::new("/bin/sh");
         shell.args(["-c", SCRIPT]).env_clear().current_dir("/").process_group(0);
-        shell.stdin(reader).stdout(open_abort_file(connection)?).stderr(Stdio::null());
+        shell.stdin(reader).stdout(open_abort_file(device)?).stderr(Stdio::null());
         // SAFETY: between fork and exec this makes one system call, and neither allocates nor locks.
         unsafe { shell.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::USR1))?)) };
         // The signal comes when the parent thread dies, so that has to be one that nothing can block.

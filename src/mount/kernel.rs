@@ -14,8 +14,10 @@ use rustix::mount::UnmountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{getgid, getuid};
 
+use super::guard::open_abort_file;
 use super::loop_device::{self, LoopDevice};
 use super::options::MountOptions;
+use super::table::Entry;
 use crate::error::{Error, Result};
 use crate::text::{escape, show};
 
@@ -109,6 +111,25 @@ fn classify(said: &str) -> Error {
 
 fn busy() -> Error {
     Error::new(libc::EBUSY, "it is busy; close the programs that use it (`fuser -vm` lists them) and try again")
+}
+
+/// Fails every request to a FUSE mount, those that are waiting too, without asking its daemon. It may stay mounted.
+pub fn cut_connection(mount: &Entry) -> Result<()> {
+    // This way comes first because it lets the daemon tell the cut from an orderly unmount.
+    let Err(error) = open_abort_file(mount.device).and_then(|file| Ok(rustix::io::write(file, b"1")?)) else {
+        return Ok(());
+    };
+    match rustix::mount::unmount(&mount.path, UnmountFlags::FORCE) {
+        Ok(()) | Err(Errno::BUSY) => Ok(()),
+        Err(errno) => Err(Error::new(
+            errno.raw_os_error(),
+            format!(
+                "cannot cut the connection of {}: {error}; run this as root, or as the user who mounted it while \
+                 /sys/fs/fuse/connections is mounted",
+                show(&mount.path)
+            ),
+        )),
+    }
 }
 
 /// Unmounts whatever is at `path`, also if its daemon is dead. `lazy` detaches it even while busy.

@@ -16,7 +16,7 @@ mod storage;
 mod table;
 
 pub use address::Address;
-pub use kernel::{check_devices, unmount};
+pub use kernel::{check_devices, cut_connection, unmount};
 pub use mounted::Mounted;
 pub use options::MountOptions;
 pub use storage::{Nameplate, Storage};

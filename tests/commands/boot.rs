@@ -171,29 +171,36 @@ fn a_daemon_in_the_background_logs_to_syslog() {
     assert!(log.contains("everything is committed"), "{log}");
 }
 
-/// Does what systemd does with the units: it cannot run them in a test.
 #[test]
-fn the_units_verify_and_their_commands_work() {
-    let pool = Pool::new(0);
-    let systemd = UnixDatagram::bind(pool.root.join("notify")).unwrap();
+fn the_units_verify() {
     let script = r#"
         for unit in "$UNITS"/pbfs*@.*; do
             name=${unit##*/}; sed "s|/usr/bin/pbfs|$PWD/bin/pbfs|" "$unit" > "${name/@/@srv-pool}"
         done
         systemd-analyze verify --man=no ./pbfs*@srv-pool.* 2>&1 | tee verdict
         [ ! -s verdict ]
-
-        start() { sed -n 's/^ExecStart=//p' "$1" | sed 's|%f|mnt|'; }
-        pbfs create --disks d1..d4; add_loop_devices
-        . "$UNITS/example.conf"; DISKS=d1..d4
-        NOTIFY_SOCKET=$PWD/notify eval "exec $(start pbfs@srv-pool.service)" &
-        until pbfs status mnt; do sleep 0.1; done
-        [ "$(findmnt -no FSTYPE mnt)" = fuseblk.pbfs ]
-        eval "$(start pbfs-scrub@srv-pool.service)"
-        echo kept > mnt/file
-        kill $!; wait $!
-        pbfs extract --disks d1..d4 --to out; grep kept out/file
     "#;
-    on_own_machine(&pool, &format!("UNITS='{}/packaging'{script}", env!("CARGO_MANIFEST_DIR"))).ok();
-    assert_eq!(datagrams(&systemd), "READY=1\n");
+    on_own_machine(&Pool::new(0), &format!("UNITS='{}/packaging'{script}", env!("CARGO_MANIFEST_DIR"))).ok();
+}
+
+#[test]
+fn a_stopped_daemon_is_unmounted_by_force_by_root_and_by_its_user() {
+    let script = r#"
+        mkdir home; chown 1001 home; cd home; add_loop_devices
+        mount_and_stop() {
+            "$@"; pid=$(pbfs status mnt --json | sed -n 's/.*"pid": \([0-9]*\).*/\1/p'); kill -STOP "$pid"
+            cat mnt/absent & waiter=$!
+        }
+        is_cut() { wait "$waiter" || true; [ -z "$(grep "$PWD/mnt" /proc/mounts)" ]; kill -CONT "$pid"; }
+
+        mount_and_stop pbfs mount mnt --disks ../d1..d3 -o blkdev
+        umount -f "$PWD/mnt" 2>&1 | grep 'unmounted by force'; is_cut
+
+        rmdir mnt; mount -t tmpfs none /sys/fs/fuse
+        mount_and_stop as 1001 pbfs mount mnt --disks d1..d3
+        fails 1 'run this as root' as 1001 pbfs unmount --force mnt
+        mkdir /sys/fs/fuse/connections; mount -t fusectl none /sys/fs/fuse/connections
+        as 1001 pbfs unmount --force mnt; is_cut
+    "#;
+    on_own_machine(&Pool::new(0), script).ok();
 }

@@ -9,5 +9,8 @@ mod daemon;
 mod defrag;
 mod end_to_end;
 mod extract;
+mod forcing;
 mod monitoring;
 mod refusals;
+mod stored;
+mod systemd;

@@ -1,19 +1,20 @@
-//! The helpers that mount(8) and umount(8) run for the types `pbfs`, `fuse.pbfs` and `fuseblk.pbfs`.
+//! The helpers that mount(8) and umount(8) run for the types `pbfs`, `fuse.pbfs` and `fuseblk.pbfs`, and
+//! the one that systemd runs.
+
+mod generator;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use clap::Parser;
 
 use super::args::UnmountArgs;
 use super::commands::{mount, unmount};
+use super::disks;
 use super::exit::{Exit, Result, report};
-use super::options::Listed;
+use super::options::{Listed, WAIT_AT_BOOT};
 use crate::daemon::{self, Request};
-
-/// Well within the 90 seconds that systemd gives a mount.
-const WAIT_FOR_DISKS: Duration = Duration::from_secs(30);
+use crate::mount::fstab;
 
 /// Mount a pool that exists. Run by mount(8); see pbfs(8).
 #[derive(Parser)]
@@ -41,7 +42,7 @@ struct UnmountHelper {
     /// Detach the mount even if it is in use
     #[arg(short)]
     lazy: bool,
-    /// Likewise
+    /// Cut the connection to the daemon first; open files may lose data
     #[arg(short)]
     force: bool,
     #[arg(short = 'r', hide = true)]
@@ -67,6 +68,7 @@ pub fn run_by_name(argv: &[OsString]) -> Option<u8> {
         "mount.pbfs" | "mount.fuse.pbfs" => mount(argv, false),
         "mount.fuseblk.pbfs" => mount(argv, true),
         "umount.pbfs" | "umount.fuse.pbfs" | "umount.fuseblk.pbfs" => unmount(argv),
+        "pbfs-generator" => generator::run(&parse(argv)),
         _ => return None,
     };
     Some(exit_code(report(result)))
@@ -84,8 +86,9 @@ fn mount(argv: &[OsString], blkdev: bool) -> Result {
     let args: MountHelper = parse(argv);
     let mut listed = Listed::parse(&args.options, args.sloppy)?;
     listed.kernel.blkdev |= blkdev;
-    listed.tuning.wait.get_or_insert(WAIT_FOR_DISKS);
-    let request = Request { lenient: true, ..mount::request(&args.mountpoint, &[args.disks], listed)? };
+    listed.tuning.wait.get_or_insert(WAIT_AT_BOOT);
+    let disks = disks::expand(&[fstab::disks_in(&args.disks).into()])?;
+    let request = Request { lenient: true, ..mount::request(&args.mountpoint, disks, listed)? };
     if !args.fake {
         daemon::run(request, daemon::open_pool)?;
     }
@@ -94,7 +97,7 @@ fn mount(argv: &[OsString], blkdev: bool) -> Result {
 
 fn unmount(argv: &[OsString]) -> Result {
     let args: UnmountHelper = parse(argv);
-    unmount::run(&UnmountArgs { mountpoint: args.mountpoint, lazy: args.lazy || args.force })
+    unmount::run(&UnmountArgs { mountpoint: args.mountpoint, lazy: args.lazy, force: args.force })
 }
 
 /// The codes of mount(8), which passes them on.
