@@ -23,6 +23,11 @@ pub fn path_for(mount_point: &Path) -> PathBuf {
     directory().join(unit_name::escape(mount_point) + SUFFIX)
 }
 
+/// Unlike [`show`], it does not double the backslashes that these names are full of.
+pub fn show_file(path: &Path) -> String {
+    show(path).replace(r"\\", r"\")
+}
+
 /// The mount points that have a file.
 pub fn mount_points() -> Result<Vec<PathBuf>> {
     let mount_point = |name: OsString| unit_name::unescape(name.to_str()?.strip_suffix(SUFFIX)?);
@@ -56,12 +61,12 @@ impl File {
         match std::fs::read(&path) {
             Ok(text) => Self::parse(&path, &text).map(Some),
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidFilename) => Ok(None),
-            Err(error) => Err(Error::from(error).context(format!("cannot read {}", show(&path)))),
+            Err(error) => Err(Error::from(error).context(format!("cannot read {}", show_file(&path)))),
         }
     }
 
     fn parse(path: &Path, text: &[u8]) -> Result<Self> {
-        let place = |line: usize| format!("{}, line {line}", show(path));
+        let place = |line: usize| format!("{}, line {line}", show_file(path));
         if let Some(at) = text.iter().position(|&byte| byte == 0) {
             let line = text[..at].split(|&byte| byte == b'\n').count();
             return Err(Error::refused("it has a zero byte, as UTF-16 does; save it as UTF-8").context(place(line)));
@@ -70,7 +75,7 @@ impl File {
         doubts.extend(variables.iter().filter_map(misspelt));
         let mut setting = |name| match variables.iter().rfind(|variable| variable.name == name) {
             Some(variable) => Setting { words: split(variable, &mut doubts), place: place(variable.line) },
-            None => Setting { words: Vec::new(), place: show(path) },
+            None => Setting { words: Vec::new(), place: show_file(path) },
         };
         let (disks, options) = (setting(DISKS), setting(OPTIONS));
         doubts.sort_by_key(|doubt| doubt.line);
@@ -95,8 +100,6 @@ fn split(Variable { name, value, line }: &Variable, doubts: &mut Vec<Doubt>) -> 
     for word in words.iter().map(|word| escape(word.as_bytes())) {
         if word.starts_with(TYPOGRAPHIC_QUOTES) {
             doubt(format!("{word} begins with a typographic quote; use \" or '"));
-        } else if word.starts_with('$') && name == DISKS {
-            doubt(format!("variables such as {word} are not expanded; write the disks out"));
         } else if word.starts_with(&format!("{DISKS}=")) || word.starts_with(&format!("{OPTIONS}=")) {
             doubt(format!("{name} runs on into {word}; close its quote, and give each variable its own line"));
         }
@@ -128,7 +131,6 @@ mod tests {
             ("DISKS=/a\noptions=-f", "a.conf, line 2: pbfs does not read options; write OPTIONS"),
             ("DISK=/a", "line 1: pbfs does not read DISK; write DISKS"),
             ("DISKS=\u{201c}/a\u{201d}", "typographic"),
-            ("DISKS=/a\nDISKS=\"$DISKS /b\"", "line 2: variables such as $DISKS"),
             ("DISKS=\"/Ann's\"", "inside DISKS is not closed"),
             ("DISKS=\"/a\nOPTIONS=\"-f\n", "line 1: DISKS runs on into OPTIONS="),
         ] {

@@ -5,4 +5,4 @@ pub mod unit_name;
 mod variables;
 mod words;
 
-pub use file::{File, mount_points, path_for};
+pub use file::{File, mount_points, path_for, show_file};

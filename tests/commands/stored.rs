@@ -47,7 +47,7 @@ fn the_file_gives_disks_options_and_variables_and_the_command_line_overrides_it(
 #[test]
 fn fstab_gives_them_too_and_neither_makes_a_pool() {
     let mut pool = Pool::new(0);
-    sh(&pool, "pbfs mount mnt").exits(2).says("--disks").says("-mnt.conf").says("fstab");
+    sh(&pool, "pbfs mount mnt").exits(2).says("--disks").says(r"pbfs\x2dtest").says("-mnt.conf").says("fstab");
     sh(&pool, r#"mkdir d1 d2 d3; echo "${PWD#/}/d1..d3 $PWD/mnt/ fuseblk.pbfs nofail,noexec 0 0" > fstab"#).ok();
     sh(&pool, "pbfs mount mnt").exits(1).says("no pool found");
     sh(&pool, r#"echo "DISKS=$PWD/d1..d3" > "$conf"; pbfs mount mnt"#).exits(1).says("no pool found");
@@ -94,7 +94,7 @@ fn the_generator_orders_pools_after_disks_and_spares_but_closes_no_circle() {
     let pool = Pool::new(0);
     let script = r#"
         ln -s "$(command -v pbfs)" pbfs-generator; ln -s /bay/linked link; mkdir out
-        printf '%s\n' "DISKS='/bay/a1..2/x $PWD/link /later/b*/x'" 'OPTIONS="-o spare=/bay/s-1"' > 'etc/my\x2dpool.conf'
+        printf '%s\n' "DISKS='/bay/a1..2/x, $PWD/link, /later/b*/x'" 'OPTIONS="-o spare=/bay/s-1"' > 'etc/my\x2dpool.conf'
         printf '%s\n' 'LABEL=b /later/b7 xfs nofail' 'LABEL=c /later/c7 xfs nofail' 'nas:/ /bay/n2 nfs4 nofail' \
             '/bay/n1/5%,/bay/n2/5% /early pbfs defaults' '/bay/n1..2 /late pbfs nofail' '/a1..2 /bad pbfs wiat' > fstab
         ./pbfs-generator out out out

@@ -17,8 +17,8 @@ pub struct MountArgs {
     pub mountpoint: Option<PathBuf>,
     /// The disks, one directory each [default: those in /etc/pbfs/NAME.conf or in fstab]
     ///
-    /// Takes separate words, comma lists and ranges: d1..d12, /srv/disk01..disk12, /srv/d1..12 and
-    /// /srv/d1../srv/d12. A path that exists is taken as it is.
+    /// Takes separate words, comma lists, braces, wildcards and ranges: d1..d12, /srv/disk01..disk12,
+    /// /srv/d1..12 and /srv/d1../srv/d12. A path that exists is taken as it is.
     ///
     /// Without it, the disks and the options come from the mount point's file in /etc/pbfs, or else from its
     /// line in /etc/fstab; see pbfs(8). Options on the command line override those, and no pool is made.

@@ -4,7 +4,7 @@
 //! last, and requires none of them.
 
 use std::collections::BTreeSet;
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -101,14 +101,16 @@ fn mounts_of_disks(stored: &Stored, mount_point: &Path, lines: &[Line]) -> BTree
 }
 
 /// The disks that a word names, and where their links lead.
-fn paths_of(word: &OsString) -> Result<Vec<PathBuf>> {
-    let (table, disks) = (MountTable::read()?, disks::expand(std::slice::from_ref(word))?);
+fn paths_of(word: &OsStr) -> Result<Vec<PathBuf>> {
+    // In `d1, d2` the comma only leads on to the next word.
+    let word = word.as_bytes().strip_suffix(b",").map_or(word, OsStr::from_bytes);
+    let (table, disks) = (MountTable::read()?, disks::expand(&[word.into()])?);
     Ok(disks.into_iter().flat_map(|disk| [table.resolve(&disk), disk]).collect())
 }
 
 /// For a word that cannot be expanded now, such as a wildcard in a filesystem that is not mounted yet: the mount
 /// points that begin as one of its items does, up to the first wildcard or number.
-fn candidates_in_fstab(word: &OsString, lines: &[Line]) -> Vec<PathBuf> {
+fn candidates_in_fstab(word: &OsStr, lines: &[Line]) -> Vec<PathBuf> {
     let items = word.as_bytes().split(|&byte| byte == b',');
     let stems = items.filter_map(|item| item.split(|byte| b"*?[{".contains(byte) || byte.is_ascii_digit()).next());
     let stems: Vec<_> = stems.filter(|stem| stem.len() > 1).collect();

@@ -19,7 +19,7 @@ use crate::mount::fstab;
 /// Mount a pool that exists. Run by mount(8); see pbfs(8).
 #[derive(Parser)]
 struct MountHelper {
-    /// The disks, as a range or a comma list
+    /// The disks, as a range, a comma list or a pattern
     disks: OsString,
     mountpoint: PathBuf,
     /// Mount options

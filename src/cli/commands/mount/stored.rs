@@ -50,8 +50,7 @@ impl Stored {
             None => Err(Failure::Usage(format!(
                 "no disks are known for {at}; give them, as in `pbfs mount {at} --disks /srv/d1..d12`, or store them in \
                  {} or in a line of type pbfs in {}",
-                // A backslash in this name is meant as it stands.
-                config::path_for(mount_point).display(),
+                config::show_file(&config::path_for(mount_point)),
                 show(&fstab::path()),
                 at = show(mount_point),
             ))),
