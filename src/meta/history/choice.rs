@@ -387,7 +387,7 @@ impl<'a> PoolView<'a> {
     fn short_journal(&self, state: &State) -> Option<Obstacle> {
         let count = |wanted: Ending| self.current_mirrors().filter(|view| self.ending(state, view) == wanted).count();
         let broken = count(Ending::BrokenRecord);
-        let shows_power_cut = broken > 0 && broken + count(Ending::OneBehind) > 1;
+        let shows_power_cut = broken > 0 && broken + count(Ending::OneBehind) > 1 && count(Ending::LaterHeader) == 0;
         let goes_on = |view: &&DiskView<'_>| self.ending(state, view) == Ending::LaterRecords;
         let reason = if self.listed().any(|view| goes_on(&view)) {
             format!(

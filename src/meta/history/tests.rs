@@ -297,7 +297,13 @@ fn a_clone_is_refused_together_with_a_mirror_whose_later_commits_lie_beyond_dama
         (0..fastrand::u32(..4)).for_each(|_| clone.step());
         (0..fastrand::u32(2..6)).for_each(|_| original.commit());
         let mut disks = [&original.disks[..1], &clone.disks[1..]].concat();
-        disks[0].journal.bytes[parted_at..][..BLOCK].fill(0);
+        let broken = &mut disks[0].journal.bytes[parted_at..][..BLOCK];
+        // The first 20 bytes are the header, with the stamp.
+        if fastrand::bool() {
+            broken.fill(0)
+        } else {
+            broken[fastrand::usize(..30)] ^= 1 << fastrand::u8(..8)
+        }
         assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
     });
 }
@@ -324,6 +330,16 @@ fn a_damaged_mark_is_no_sign_of_later_commits_or_of_another_history() {
         play.disks[1] = disks[1].clone();
         assert_eq!(choose(&play.disks, Mode::ReadWrite).verdict, Verdict::Open);
     });
+}
+
+#[test]
+fn a_write_that_the_only_mirror_at_hand_has_lost_is_noticed() {
+    let mut play = Play::new(2, 1);
+    play.commit();
+    let (end, count) = (play.journal.len(), play.journal.records().len());
+    play.disks[0].journal.bytes[end + BLOCK..][..BLOCK].copy_from_slice(&play.journal.end_block(count + 1));
+    let disks = [play.disks[0].clone(), play.disks[2].clone()];
+    assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
 }
 
 #[test]
@@ -496,17 +512,48 @@ fn a_last_record_that_fills_the_file_on_every_mirror_is_a_power_cut() {
     assert_eq!(obstacle(&choose(&play.disks[1..], Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
 }
 
+/// The disks of `play` without the marks, the end blocks and the history that the first release does not write.
+fn as_first_release(play: &Play) -> Vec<Evidence> {
+    let mut disks = play.disks.clone();
+    disks.iter_mut().flat_map(|disk| &mut disk.label).for_each(|label| label.history = Default::default());
+    for bytes in disks.iter_mut().map(|disk| &mut disk.journal.bytes).filter(|bytes| !bytes.is_empty()) {
+        play.journal.records().iter().for_each(|record| bytes[record.end() - 8..record.end()].fill(0));
+        bytes[play.journal.len()..].fill(0);
+    }
+    disks
+}
+
 #[test]
 fn a_journal_of_the_first_release_shows_a_gap_by_its_stamps() {
     let mut play = Play::new(2, 1);
     (0..4).for_each(|_| play.commit());
-    let mut disks = vec![play.disks[0].clone(), play.disks[2].clone()];
-    disks.iter_mut().flat_map(|disk| &mut disk.label).for_each(|label| label.history = Default::default());
-    let (records, bytes) = (play.journal.records(), &mut disks[0].journal.bytes);
-    records.iter().for_each(|record| bytes[record.end() - 8..record.end()].fill(0));
-    bytes[play.journal.len()..].fill(0);
+    let mut disks = as_first_release(&play);
+    disks.remove(1);
     assert_eq!(choose(&disks, Mode::ReadWrite).verdict, Verdict::Open);
 
-    disks[0].journal.bytes[records[1].offset..][..BLOCK].fill(0);
+    disks[0].journal.bytes[play.journal.records()[1].offset..][..BLOCK].fill(0);
     assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
+}
+
+#[test]
+fn a_clone_is_refused_together_with_a_damaged_journal_of_the_first_release() {
+    for commits in 2..5 {
+        let mut original = Play::new(2, 1);
+        original.commit();
+        let (mut clone, parted_at) = (original.clone(), original.journal.len());
+        clone.mount(false);
+        (0..commits).for_each(|_| original.commit());
+        let mut disks = [&as_first_release(&original)[..1], &clone.disks[1..]].concat();
+        disks[0].journal.bytes[parted_at + 50] ^= 1;
+        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
+    }
+}
+
+#[test]
+fn a_damaged_stamp_in_an_old_record_does_not_outweigh_a_clean_mirror() {
+    let mut play = Play::new(2, 1);
+    play.commit();
+    let (mut disks, old) = (as_first_release(&play), play.journal.next_record(u64::MAX, b"old"));
+    disks[0].journal.bytes[play.journal.len() + 2 * BLOCK..][..50].copy_from_slice(&old.padded[..50]);
+    assert_eq!(choose(&disks, Mode::ReadWrite).verdict, Verdict::Open);
 }

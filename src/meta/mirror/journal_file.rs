@@ -71,6 +71,17 @@ impl JournalFile {
         len.is_some_and(|len| len as usize + wire::FRAME_OVERHEAD <= self.bytes.len())
     }
 
+    /// Whether a whole record with a stamp above `stamp` follows on from the one at `offset`, which may be broken.
+    fn has_successor_of(&self, offset: usize, stamp: u64) -> bool {
+        let successor = || {
+            let record = self.bytes.get(offset..)?;
+            let frame_len = record.get(MAGIC.len()..)?.try_get_u32().ok()? as usize + wire::FRAME_OVERHEAD;
+            let chain = u64::from_be_bytes(*record.get(..frame_len)?.last_chunk()?);
+            whole_frame(chain, record.get(frame_len.next_multiple_of(BLOCK)..)?)
+        };
+        successor().is_some_and(|(later, _)| later > stamp)
+    }
+
     /// The stamp of the record that begins at `offset`, unverified.
     fn stamp_at(&self, offset: usize) -> Option<u64> {
         let after_magic = self.bytes.get(offset..)?.strip_prefix(MAGIC)?;
@@ -124,6 +135,8 @@ pub enum Ending {
     OneBehind,
     /// Records follow one that is wrong or missing, which had therefore been acknowledged.
     LaterRecords,
+    /// The same, if one header that nothing confirms is to be believed.
+    LaterHeader,
     /// The file is cut off or unreadable there, or does not get that far.
     Unknown,
 }
@@ -238,12 +251,23 @@ impl Journal {
 
     /// How many records `file` shows to have been acknowledged, whole or not. The very last one may not have been.
     pub fn acknowledged_in(&self, file: &JournalFile) -> u64 {
-        self.last_traced(file).unwrap_or(0)
+        let by_headers = Some(self.later_records(file) as u64).filter(|&later| later > 0);
+        let by_headers = by_headers.map(|later| self.records.len() as u64 + later);
+        self.last_traced(file).max(by_headers).unwrap_or(0)
     }
 
-    /// The latest epoch that a record past the end claims to be from, unverified.
+    /// How many headers lie beyond the record that is broken. A single one may be an old record's, with a damaged
+    /// stamp, so it counts only if its record follows on from the broken one.
+    fn later_records(&self, file: &JournalFile) -> usize {
+        match self.newer_headers(file, self.len() + BLOCK).count() {
+            1 if !file.has_successor_of(self.len(), self.records.last().map_or(0, Record::stamp)) => 0,
+            count => count,
+        }
+    }
+
+    /// The latest epoch that a record beyond the broken one claims to be from.
     pub fn later_epoch_in(&self, file: &JournalFile) -> u64 {
-        let stamps = (self.len()..file.bytes.len()).step_by(BLOCK).filter_map(|offset| file.stamp_at(offset));
+        let stamps = (self.len() + BLOCK..file.bytes.len()).step_by(BLOCK).filter_map(|offset| file.stamp_at(offset));
         stamps.max().unwrap_or(0) >> 32
     }
 
@@ -252,15 +276,18 @@ impl Journal {
         let (end, next_index) = (self.len(), self.records.len() as u64);
         let highest_mark = self.last_traced(file);
         let has_end_block = is_marked && self.has_end_block(file);
-        let has_later_header = !has_end_block && self.has_newer_header_from(file, end + BLOCK);
-        if highest_mark > Some(next_index) || has_later_header {
+        if highest_mark > Some(next_index) || (!has_end_block && self.later_records(file) > 0) {
             return Ending::LaterRecords;
+        }
+        if !has_end_block && self.has_newer_header_from(file, end + BLOCK) {
+            return Ending::LaterHeader;
         }
         let may_have_a_record = highest_mark.is_some() || file.has_at(end, MAGIC);
         if file.unreadable.iter().any(|&bad| bad == end || (bad > end && may_have_a_record)) {
             return Ending::Unknown;
         }
-        if highest_mark.is_some() {
+        // A lone end block with a later mark may also be all that is left of a write that the disk has lost.
+        if self.later_marks(file).next().is_some() {
             return Ending::BrokenRecord;
         }
         let lacking = self.records.iter().rev().take_while(|record| !file.holds(record)).count();
