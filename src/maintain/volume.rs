@@ -138,7 +138,7 @@ impl Volume {
     pub fn rest(&self) -> Result<()> {
         self.store.sync()?;
         // On full disks a checkpoint could fail half-way, and hold up the deletions that make room.
-        if !self.store.room().tight || self.store.compactor.is_bloated()? {
+        if self.store.compactor.has_room_for_checkpoint()? {
             self.store.committer.checkpoint()?;
             self.store.compactor.compact()?;
         }

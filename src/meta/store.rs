@@ -70,8 +70,8 @@ impl Store {
     /// it gets a new id, which leaves those shards alone and keeps them from passing for its own.
     fn resume(&self, id: SegmentId, bytes: &[u8]) -> Result<()> {
         self.segments().buffer.resume(id, bytes);
-        // Renumbering makes the next commit write the open segment again, which tight disks may have no room for.
-        if self.pool().read_only() || self.room().tight {
+        // Renumbering makes the next commit write the open segment again, which full disks may have no room for.
+        if self.pool().read_only() || !self.room().fits_checkpoint() {
             return Ok(());
         }
         let mut txn = Txn::on(&self.table)?;

@@ -37,6 +37,11 @@ impl Capacity {
         free.saturating_sub(margin) / 128 * 127 / BLOCK as u64 * BLOCK as u64
     }
 
+    /// How many disks have so many bytes free, their margins included.
+    pub fn count_with_free(&self, bytes: u64) -> usize {
+        self.shares.iter().filter(|(_, share)| *share >= bytes).count()
+    }
+
     /// How far metadata of `size` bytes can grow on r + 1 disks. One that is no mirror needs a copy first.
     pub fn headroom(&self, label: &Label, size: u64) -> u64 {
         let left =

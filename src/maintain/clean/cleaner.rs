@@ -265,7 +265,7 @@ impl Cleaner {
     /// Brings out dead bytes that the ranks do not show yet.
     fn uncover_dead(&self, state: &mut State) -> Result<Step> {
         let room = self.store.room();
-        if room.dead_in_open_segments > 0 && !room.tight {
+        if room.dead_in_open_segments > 0 && room.fits_checkpoint() {
             self.store.committer.checkpoint()?;
             // The journal may have grown to hold those bytes.
             self.store.mirrors.trim();

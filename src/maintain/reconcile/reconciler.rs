@@ -141,7 +141,7 @@ impl Reconciler {
         let mends = !self.store.pool().read_only();
         // If the segment that the journal brought back has kept its id, it may have shards from before
         // the crash, which can be told from its own only once it is sealed.
-        if mends && !self.started && !self.store.room().tight {
+        if mends && !self.started && self.store.room().fits_checkpoint() {
             self.store.committer.checkpoint()?;
         }
         self.store.sync()?;

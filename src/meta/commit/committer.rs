@@ -206,13 +206,13 @@ impl Committer {
         })
     }
 
-    /// A checkpoint that finds no room holds up every later commit, even the deletions that would make some.
-    /// So it comes a little before the journal is full, and tight disks go on with the rest of the journal.
+    /// A checkpoint comes a little before the journal is full, so that disks which have no room for one can go on
+    /// with the rest of the journal.
     fn append(&self, record: &[u8]) -> Result<Appended> {
         let appended = self.mirrors.append(record, SpareRoom::Keep)?;
         if appended == Appended::JournalFull && !self.table.space.has_ample_room() {
             self.pool.probe();
-            if self.table.space.is_tight() {
+            if !self.table.space.room().fits_checkpoint() {
                 return self.mirrors.append(record, SpareRoom::Use);
             }
         }

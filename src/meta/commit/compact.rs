@@ -22,16 +22,17 @@ impl Compactor {
         Self { table, mirrors, committer }
     }
 
-    /// Whether most of the tree's file is free, and so has room for a checkpoint even on full disks.
-    pub fn is_bloated(&self) -> Result<bool> {
-        self.table.tree.worth_compacting()
+    /// A tree whose file is mostly free has room for its part of one even on tight disks.
+    pub fn has_room_for_checkpoint(&self) -> Result<bool> {
+        let room = self.table.space.room();
+        Ok(room.fits_checkpoint() || (room.can_seal && self.table.tree.worth_compacting()?))
     }
 
     /// Gives back the space of deleted records, for a writer that needs it.
     pub fn shrink(&self) -> Result<Step> {
         let before = self.mirrors.pages.len();
         // Deletions count only once they are in the tree, but on full disks a checkpoint could fail half-way.
-        if before < SMALL_TREE || (self.table.space.is_tight() && !self.is_bloated()?) {
+        if before < SMALL_TREE || !self.has_room_for_checkpoint()? {
             return Ok(Step::Idle);
         }
         self.committer.checkpoint()?;

@@ -86,7 +86,8 @@ impl CommitPolicy {
         }
         // At worst each key has a page to itself that is copied, and new pages are half empty.
         let growth = ((keys * BLOCK) as u64).min(self.mirrors.pages.len()) + 2 * bytes as u64;
-        if (CHECKPOINT_ROOM..2 * growth).contains(&self.table.space.room().headroom) {
+        let room = self.table.space.room();
+        if room.can_seal && (CHECKPOINT_ROOM..2 * growth).contains(&room.headroom) {
             // The changes stay in memory if it fails, and fsync reports why.
             let _ = self.committer.checkpoint();
             // What it has taken has to count before the next change is let in.

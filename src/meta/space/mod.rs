@@ -61,12 +61,21 @@ pub struct Room {
     pub for_moving: u64,
     /// Whether the disks are short of space even for metadata.
     pub tight: bool,
+    /// Whether k disks have room for the shards of the data in memory, as a checkpoint needs.
+    pub can_seal: bool,
     /// What the cleaner can give back only once the open segment has been closed.
     pub dead_in_open_segments: u64,
     /// What has been deleted from the disks, and can be written once their filesystems show it as free.
     pub(super) lagging: u64,
     /// How far the metadata can grow, in bytes of one disk.
     pub(super) headroom: u64,
+}
+
+impl Room {
+    /// A checkpoint that finds no room holds up every later commit, even the deletions that would make some.
+    pub fn fits_checkpoint(&self) -> bool {
+        self.can_seal && !self.tight
+    }
 }
 
 pub struct Space {
@@ -131,6 +140,7 @@ impl Space {
         };
         // As with free space, a little goes to the filesystems' own blocks.
         let coming = lagging + kept + dead.reclaimable - dead.reclaimable / 128;
+        let shard_of_unsealed = Geometry::fit(label.code, (unsealed as usize).clamp(1, stripe.len)).file_len();
         let usable_now = if tight { 0 } else { on_disks };
         Room {
             used: totals.live,
@@ -139,6 +149,7 @@ impl Space {
             available: (usable_now + coming).saturating_sub(unsealed + reserve + lost_margins),
             for_moving: fits.max(borrowed),
             tight,
+            can_seal: unsealed == 0 || capacity.count_with_free(shard_of_unsealed) >= label.code.k(),
             dead_in_open_segments: dead.in_open_segments,
             lagging,
             headroom,

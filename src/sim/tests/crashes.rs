@@ -210,7 +210,7 @@ fn live(wreck: Wreck, activity: Activity) -> Vec<Wreck> {
                 damage::ravage(machine.world()[path].tree_mut(), earlier[path].tree());
             }
             wounds.hidden = true;
-            machine.moments_in(POINTS, || rig.volume.run(Task::Scrub).expect("the scrub failed"))
+            machine.moments_in(POINTS, || rig.volume.run(Task::Scrub).map(drop).expect("the scrub failed"))
         }
         Activity::Reshaping => {
             wounds.heal(rig);

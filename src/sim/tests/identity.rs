@@ -28,7 +28,7 @@ fn disks_in_another_order_or_at_other_paths_mount_as_usual() {
 }
 
 #[test]
-fn what_does_not_belong_is_refused_by_name_with_nothing_written() {
+fn what_does_not_belong_is_named_and_left_alone() {
     seeded(|| {
         let rig = Rig::filled(2, 1, 3);
         let (other, copy, foreign) = (disk(10), disk(20), disk(21));
@@ -46,7 +46,14 @@ fn what_does_not_belong_is_refused_by_name_with_nothing_written() {
         let unmounted = Machine::boot(rig.machine.now().world);
         for (extra, why) in [(other, "another pool"), (copy, "cop"), (foreign, "holiday.jpg"), (disk(0), "twice")] {
             let with_extra = options([rig.members(), vec![extra.clone()]].concat());
-            refuses(open(&unmounted, &with_extra).err(), &extra, why);
+            if ["cop", "twice"].contains(&why) {
+                refuses(open(&unmounted, &with_extra).err(), &extra, why);
+            } else {
+                let machine = Machine::boot(unmounted.now().world);
+                let warning = open(&machine, &with_extra).unwrap().status().warnings.pop();
+                refuses(warning.map(crate::error::Error::refused), &extra, why);
+                assert_eq!(machine.world()[&extra].counts.changes, unmounted.world()[&extra].counts.changes);
+            }
             rig.take_total();
             if extra != disk(0) {
                 refuses(rig.volume.run(Task::Add(vec![extra.clone()])).err(), &extra, why);

@@ -446,6 +446,27 @@ fn disks_that_fill_up_when_the_journal_is_nearly_full_still_give_back_deleted_sp
 }
 
 #[test]
+fn deleting_works_when_there_is_room_for_the_metadata_but_not_for_a_stripe() {
+    seeded(|| {
+        let mut rig = pool_of(4, 2, &[64; 6]);
+        let (file, full_disks) = (rig.add_file("file", 0), rig.mirrors(false));
+        rig.add_file("deleted", MIB);
+        rig.volume.rest().unwrap();
+        for index in 0..35 {
+            rig.apply(Op::Write(file, index..index + 1, 1));
+            rig.sync().unwrap();
+            let mut full = rig.fork(|world| full_disks.iter().for_each(|path| world.fill(path, 0)));
+            let before = full.stored(&full_disks[0]);
+            full.volume.rest().unwrap();
+            full.apply(Op::Remove((ROOT, "deleted".into()), false));
+            full.sync().unwrap_or_else(|error| panic!("after {index} commits: {error}"));
+            full.settle();
+            assert!(full.stored(&full_disks[0]) < before, "after {index} commits");
+        }
+    });
+}
+
+#[test]
 fn large_attributes_cannot_take_the_room_that_deleting_needs() {
     seeded(|| {
         let mut rig = pool_of(2, 1, &[10; 3]);
