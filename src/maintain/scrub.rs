@@ -36,9 +36,9 @@ fn bookmark_of_previous() -> Key {
 
 impl Scrub {
     fn encode(&self) -> Vec<u8> {
-        let ScrubTotals { bytes_checked, damaged, healed, finished_at } = self.totals;
+        let ScrubTotals { bytes_checked, damaged, healed, skipped, finished_at } = self.totals;
         let mut out = Vec::new();
-        let fields = [self.next.0, self.until.0, bytes_checked, damaged, healed, finished_at.unwrap_or(0)];
+        let fields = [self.next.0, self.until.0, bytes_checked, damaged, healed, finished_at.unwrap_or(0), skipped];
         fields.into_iter().for_each(|field| out.put_u64(field));
         out
     }
@@ -48,7 +48,8 @@ impl Scrub {
         let (next, until) = (SegmentId(field()?), SegmentId(field()?));
         let (bytes_checked, damaged, healed, finished_at) =
             (field()?, field()?, field()?, Some(field()?).filter(|&at| at != 0));
-        Ok(Self { next, until, totals: ScrubTotals { bytes_checked, damaged, healed, finished_at } })
+        let skipped = field().unwrap_or(0);
+        Ok(Self { next, until, totals: ScrubTotals { bytes_checked, damaged, healed, skipped, finished_at } })
     }
 
     fn add(&mut self, found: ScrubTotals) {
@@ -56,6 +57,7 @@ impl Scrub {
         totals.bytes_checked = totals.bytes_checked.saturating_add(found.bytes_checked);
         totals.damaged = totals.damaged.saturating_add(found.damaged);
         totals.healed = totals.healed.saturating_add(found.healed);
+        totals.skipped = totals.skipped.saturating_add(found.skipped);
     }
 }
 

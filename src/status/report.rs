@@ -170,6 +170,9 @@ pub struct ScrubTotals {
     /// Shards, mirrors and labels found damaged.
     pub damaged: u64,
     pub healed: u64,
+    /// Segments that could not be checked, as for lack of permission.
+    #[serde(default)]
+    pub skipped: u64,
     /// Seconds since 1970; `None` while it runs.
     pub finished_at: Option<u64>,
 }

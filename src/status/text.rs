@@ -174,7 +174,9 @@ pub fn repaired(totals: &RepairTotals) -> Option<String> {
 pub fn scrubbed(scrub: &ScrubTotals) -> String {
     let now = clock::unix_seconds();
     let when = scrub.finished_at.map_or("so far".into(), |at| format!("{} ago", duration(now.saturating_sub(at))));
-    format!("{}, {} damaged, {} healed ({when})", size(scrub.bytes_checked), scrub.damaged, scrub.healed)
+    let skipped =
+        if scrub.skipped > 0 { format!(", {} not checked", count(scrub.skipped, "segment")) } else { String::new() };
+    format!("{}, {} damaged, {} healed{skipped} ({when})", size(scrub.bytes_checked), scrub.damaged, scrub.healed)
 }
 
 fn kept(kept: &KeptFiles) -> String {

@@ -92,12 +92,41 @@ fn unmount_commits_a_pool_that_is_still_in_use_elsewhere() {
     pool.sh("grep kept mnt/file").ok();
 }
 
+fn socket_of(pool: &Pool) -> std::path::PathBuf {
+    std::path::Path::new("/run/pbfs").join(pool.sh("findmnt -no SOURCE mnt").ok().stdout.trim())
+}
+
+#[test]
+fn the_socket_is_a_file_that_lasts_as_long_as_the_daemon() {
+    let mut pool = Pool::mounted(3, &[]);
+    let socket = socket_of(&pool);
+    let listed = std::fs::read_to_string("/proc/net/unix").unwrap();
+    let name = socket.file_name().unwrap().to_str().unwrap();
+    assert!(socket.exists() && !listed.contains(&format!("@{name}")), "a container could reach an abstract socket");
+    pool.sh("unshare --net pbfs status mnt").ok();
+    std::fs::remove_file(&socket).unwrap();
+    crate::common::wait_until("the socket is back", || pool.pbfs(&["status", "mnt"]).code == Some(0));
+    pool.unmount();
+    assert!(!socket.exists());
+}
+
+#[test]
+fn a_command_does_not_wait_for_ever_for_a_daemon_that_is_stopped() {
+    let pool = Pool::mounted(3, &["--shard-size", "128K"]);
+    let stop = format!("until pbfs status mnt | grep 'scrub:'; do sleep 0.1; done; kill -STOP {}", pool.pid());
+    let script = format!("head -c 8M /dev/urandom >mnt/file; sync mnt/file; ({stop}) & pbfs scrub mnt --rate 100K");
+    pool.sh(&script).exits(1).says("does not answer");
+}
+
 #[test]
 fn a_daemon_out_of_reach_is_not_taken_for_dead() {
     let mut pool = Pool::mounted(4, &[]);
     pool.signal(Signal::HUP);
-    pool.sh("echo kept > mnt/file; unshare --net pbfs mount mnt --disks d1..d4").exits(1).says("already mounted");
-    pool.sh("unshare --net pbfs unmount mnt").exits(1).says("is unmounted, but").says("network namespace");
+    let hide_socket = format!("mount --bind /dev/null {0}; trap 'umount {0}' EXIT", socket_of(&pool).display());
+    pool.sh(&format!("{hide_socket}; echo kept > mnt/file; pbfs mount mnt --disks d1..d4"))
+        .exits(1)
+        .says("already mounted");
+    pool.sh(&format!("{hide_socket}; pbfs unmount mnt")).exits(1).says("is unmounted, but").says("another container");
     pool.wait_for_exit();
     pool.mount(&[]);
     pool.sh("grep kept mnt/file").ok();

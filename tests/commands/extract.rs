@@ -239,7 +239,7 @@ fn scrub_and_repair_leave_shards_alone_that_the_user_may_not_read() {
         chown -R 1001 d?; chown 0 d[123]/pbfs-*/0*/*; ls -i d?/pbfs-*/0*/* > before
         user pbfs mount mnt --disks d? --log-file users-log
         user cmp -s source mnt/file && exit 1
-        user pbfs scrub mnt || true; user pbfs repair mnt || true
+        user pbfs scrub mnt 2> said && exit 1; grep 'could not check all data' said; user pbfs repair mnt || true
         user pbfs status mnt --json > status || true; user pbfs unmount mnt
         ls -i d?/pbfs-*/0*/* | cmp before
         chown -R 1001 d?; user pbfs status --disks d?"#;

@@ -32,7 +32,8 @@ fn wrong_usage() {
             ("mount mnt --disks d1..d6 --grace soon", 2, "such as 30"),
             ("plan --data 300 --parity 4", 2, "255"),
             ("plan --data 8 --parity 0", 2, "at least 1 parity"),
-            ("status", 2, "MOUNTPOINT"),
+            ("mount mnt --disks d1 ~nobody-at-all/d2", 2, "no shell has expanded the ~"),
+            ("mount mnt --disks 'd{1,2'", 2, "do not pair up"),
             ("extract --disks d1..d4 --to out ../x", 2, "from the top of the pool"),
         ],
     );

@@ -172,7 +172,8 @@ pub enum Command {
     ///
     /// Any K disks give everything. With fewer, or with damage, it saves what it can: unreadable
     /// ranges become holes and are listed, and the exit code is 1. Keeps modes, times, extended
-    /// attributes, links and holes, and owners when run as root. Never overwrites a file.
+    /// attributes, links and holes, and owners when run as root. Never overwrites a file of yours. Run it
+    /// again to carry on after an interruption, or to fill the holes once missing disks are back.
     #[command(after_long_help = "Examples:
   pbfs extract --disks /srv/d1..d12 --to /mnt/rescue
   pbfs extract --disks /srv/d1..d8 --to /mnt/rescue photos/2024 notes.txt")]
@@ -268,7 +269,8 @@ pub struct ExtractArgs {
     /// Where to put the files; made if it does not exist
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath)]
     pub to: PathBuf,
-    /// Files and directories to copy, from the top of the pool [default: everything]
+    /// Files and directories to copy, from the top of the pool; put them before --disks or after --to
+    /// [default: everything]
     #[arg(value_name = "PATH")]
     pub paths: Vec<PathBuf>,
 }

@@ -65,7 +65,10 @@ fn cancel_recode(runner: &Runner<'_>) -> Result<Option<String>> {
     let Some(record) = RecodeRecord::load(runner.store)?.filter(|record| record.to == code) else { return Ok(None) };
     RecodeRecord { cancelled: true, ..record }.save(runner.store)?;
     runner.pool.membership.set_code(record.from)?;
-    runner.store.committer.checkpoint()?;
+    // The open segment still has the code that was given up. A recode is often cancelled since the disks are full.
+    if runner.store.room().fits_checkpoint() {
+        runner.store.committer.checkpoint()?;
+    }
     let rest = if code.r() < record.from.r() {
         "what has lost parity is rewritten to get it back"
     } else {

@@ -7,6 +7,7 @@ use crate::maintain::scheduler::Urgency;
 use crate::maintain::volume::Volume;
 use crate::meta::Store;
 use crate::pool::{Delays, Pool};
+use crate::status::Health;
 use crate::step::Step;
 
 const NAP: Duration = Duration::from_millis(100);
@@ -24,6 +25,11 @@ impl Runner<'_> {
         self.finish(Urgency::Scrub)?;
         if self.volume.scheduler.lock().was_scrub_cancelled() {
             return Err(Error::new(libc::ECANCELED, "the scrub was cancelled before it had checked everything"));
+        }
+        let status = self.volume.status();
+        if status.health == Health::Healthy && status.scrub.is_some_and(|scrub| scrub.skipped > 0) {
+            let why = self.volume.published.failure.get().unwrap_or_else(|| "the log says why".into());
+            return Err(Error::io(format!("the scrub could not check all data: {why}")));
         }
         Ok(())
     }

@@ -111,7 +111,9 @@ impl Inspection {
         let path = show(self.path());
         match &self.contents {
             Contents::Foreign(name) => Err(Error::refused(format!(
-                "{path} holds files that are not pbfs's, such as \"{name}\"; give an empty directory"
+                "{path} holds files that are not pbfs's, such as \"{name}\"; give an empty directory, such as the \
+                 new subdirectory {}",
+                show(&self.path().join("pbfs"))
             ))),
             Contents::Newer(error) => Err(error.clone().context(path)),
             Contents::Disk(identity) if Some(identity.pool) != pool => Err(Error::refused(format!(
