@@ -39,6 +39,7 @@ fn a_closed_pipe_ends_a_command_quietly() {
 fn promtool_accepts_the_metrics_whatever_the_disks_are_called() {
     let mut pool = Pool::new(3);
     pool.disks.push(pool.root.join("a \"b\"\n\\c"));
+    pool.insert_empty(4);
     pool.mount(&[]);
     pool.sh("echo data > mnt/file; sync mnt; pbfs scrub mnt").ok();
     let metrics = pool.sh("pbfs status mnt --prometheus | tee metrics; promtool check metrics < metrics").ok();
@@ -57,6 +58,7 @@ fn the_alert_rules_fire_when_they_should() {
 fn the_hook_hears_of_every_change() {
     let mut pool = Pool::new(5);
     pool.disks.push(pool.root.join("$(touch spliced); x"));
+    pool.insert_empty(6);
     let hook = r#"echo $PBFS_EVENT/$PBFS_PREVIOUS_HEALTH/$PBFS_HEALTH/$PBFS_CAN_LOSE ${PBFS_DISKS##*/} >> events"#;
     let events = pool.root.join("events");
     let last_event = |ending: &str| {
