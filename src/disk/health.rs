@@ -26,21 +26,11 @@ impl Fault {
         self <= Self::Failing
     }
 
-    /// Whether this user was refused access, which says nothing about the disk or the bytes on it.
-    pub fn is_denial(error: &io::Error) -> bool {
-        error.kind() == io::ErrorKind::PermissionDenied
-    }
-
-    /// The same, for an error of which only the text is left, such as a member's note.
-    pub fn tells_of_denial(text: &str) -> bool {
-        text.contains(&format!("{DENIED}: "))
-    }
-
     /// What a failed write says about the disk, if anything.
     pub(super) fn of_write(error: &io::Error) -> Option<Self> {
         match error.raw_os_error() {
             Some(libc::EROFS) => Some(Self::ReadOnly),
-            _ if blames_disk(error) || Self::is_denial(error) => Some(Self::Failing),
+            _ if blames_disk(error) || is_denial(error) => Some(Self::Failing),
             _ => None,
         }
     }
@@ -64,15 +54,23 @@ pub fn is_shortage(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::EAGAIN))
 }
 
+/// This user was refused access, which says nothing about the disk or the bytes on it.
+pub fn is_denial(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::PermissionDenied
+}
+
+/// The same, for an error of which only the text is left, such as a member's note.
+pub fn tells_of_denial(text: &str) -> bool {
+    text.contains(&format!("{DENIED}: "))
+}
+
 /// `None` if the disk is at fault. A process that is out of descriptors, or is refused access, has
 /// learnt nothing about it.
 pub fn unless_damaged<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    result
-        .map(Some)
-        .or_else(|error| if is_shortage(&error) || Fault::is_denial(&error) { Err(error) } else { Ok(None) })
+    result.map(Some).or_else(|error| if is_shortage(&error) || is_denial(&error) { Err(error) } else { Ok(None) })
 }
 
 /// A missing file is damage to that file; whether the whole disk is gone is for the probe to say.
 pub(super) fn blames_disk(error: &io::Error) -> bool {
-    !is_full(error) && !is_shortage(error) && !Fault::is_denial(error) && error.kind() != io::ErrorKind::NotFound
+    !is_full(error) && !is_shortage(error) && !is_denial(error) && error.kind() != io::ErrorKind::NotFound
 }

@@ -18,7 +18,7 @@ use std::sync::Arc;
 pub use buffer::Buffer;
 pub use directory::LocalHost;
 pub use drive::{Drive, Lane, Pending, ReadDelay};
-pub use health::{Counters, Fault, is_full, is_shortage, unless_damaged};
+pub use health::{Counters, Fault, is_denial, is_full, is_shortage, tells_of_denial, unless_damaged};
 pub use stopwatch::Stopwatch;
 pub use transfer::{PIECE, read_piece, write_in_pieces};
 pub use whole_file::{ensure_file, read_file, write_copies, write_copies_with_room};

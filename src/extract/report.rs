@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::disk::Fault;
+use crate::disk;
 use crate::error::Error;
 
 /// Something that did not arrive. Paths are from the top of the pool.
@@ -17,7 +17,7 @@ pub enum Loss {
 
 impl Loss {
     pub(super) fn of(path: PathBuf, error: Error) -> Self {
-        if Fault::tells_of_denial(&error.to_string()) { Self::Denied(path, error) } else { Self::Other(path, error) }
+        if disk::tells_of_denial(&error.to_string()) { Self::Denied(path, error) } else { Self::Other(path, error) }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::disk::{BLOCK, Fault};
+use crate::disk::{self, BLOCK};
 use crate::error::Result;
 use crate::fs::{Fs, Inode};
 
@@ -49,7 +49,7 @@ impl Source<'_> {
         let blocks = range.start / block..range.end.div_ceil(block);
         match self.fs.read(self.inode.ino, range.start, (range.end - range.start) as usize) {
             Ok(bytes) => each(range, Some(&bytes)),
-            Err(error) if Fault::tells_of_denial(&error.to_string()) => Err(error),
+            Err(error) if disk::tells_of_denial(&error.to_string()) => Err(error),
             Err(_) if blocks.end - blocks.start > 1 => {
                 let middle = blocks.start.midpoint(blocks.end) * block;
                 self.read_chunk(range.start..middle, each)?;

@@ -28,7 +28,7 @@ use label_writer::LabelWriter;
 pub use label_writer::{Override, Scrubbed};
 pub use member::Member;
 pub use member::files::CONSENT;
-pub use member::state::MemberStatus;
+pub use member::state::{MemberStatus, Presence};
 use members::Members;
 pub use membership::{Checks, Delays, HistoryCheck, Occupancy, RoundOutcome, Successor};
 use membership::{Membership, Rejoiner};

@@ -131,6 +131,7 @@ fn forget_empties_only_what_has_left_its_pool() {
     let mut rig = Rig::on_directories(5, &["--data", "2", "--parity", "1"]);
     rig.store("data", 2);
     rig.pull(4);
+    rig.wait_for_disk(4, "missing");
     rig.sh("pbfs forget d1").exits(1).says("in use");
     rig.sh("pbfs forget d4.pulled").exits(1).says("it is a member");
     rig.sh("pbfs remove mnt d4").ok();

@@ -43,12 +43,16 @@ pub enum Command {
     /// unmount.
     #[command(after_long_help = "Examples:
   pbfs mount mnt --disks d1..d12
+  pbfs mount /srv/pool
   pbfs mount /srv/pool --disks /srv/disk01..disk06 --parity 2 --spare /srv/disk07
   pbfs mount /srv/pool --disks /srv/d* -o allow_other,noatime --on-event /usr/local/bin/alert")]
     Mount(Box<MountArgs>),
 
     /// Unmount a pool, and wait until everything is on the disks
-    #[command(visible_alias = "umount", after_long_help = "Examples:\n  pbfs unmount /srv/pool")]
+    #[command(
+        visible_alias = "umount",
+        after_long_help = "Examples:\n  pbfs unmount /srv/pool\n  pbfs unmount --force /srv/pool"
+    )]
     Unmount(UnmountArgs),
 
     /// List the mounted pools, with their health and their space

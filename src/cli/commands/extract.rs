@@ -9,7 +9,7 @@ use crate::cli::disks;
 use crate::cli::exit::{Exit, Failure, Result};
 use crate::cli::progress::Progress;
 use crate::daemon::{local_host, open_pool};
-use crate::disk::Fault;
+use crate::disk;
 use crate::error::Error;
 use crate::extract::{Loss, Observer, Selection, Totals, extract, is_in_pool};
 use crate::maintain::Volume;
@@ -86,7 +86,7 @@ fn warn_about_disks(pool: &Pool) {
         let about_it = warnings.extract_if(.., |warning| warning.starts_with(&format!("{path} ")));
         about_it.for_each(|warning| note(format_args!("warning: {warning}")));
     }
-    let denials = warnings.iter().filter(|warning| Fault::tells_of_denial(warning));
+    let denials = warnings.iter().filter(|warning| disk::tells_of_denial(warning));
     denials.for_each(|denial| note(format_args!("warning: {denial}")));
 }
 

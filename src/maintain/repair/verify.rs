@@ -9,7 +9,7 @@ use super::losses::Losses;
 use super::mover::ShardMover;
 use super::suspects::SuspectRecords;
 use crate::clock::Instant;
-use crate::disk::Fault;
+use crate::disk;
 use crate::error::{Error, Result};
 use crate::maintain::support::{Pace, Published, Shutdown, Subscription, WorkQueue};
 use crate::meta::Store;
@@ -114,7 +114,7 @@ impl Verifier {
         if let Err(error) = self.try_check(queue, id, &mut totals) {
             totals.skipped += u64::from(totals.bytes_checked == 0 && error.errno() != libc::ECANCELED);
             // The queue forgets a failure when it tries again, but a scrub does not come back to the segment.
-            if Fault::tells_of_denial(&error.to_string()) && !std::mem::replace(&mut self.has_warned_of_denial, true) {
+            if disk::tells_of_denial(&error.to_string()) && !std::mem::replace(&mut self.has_warned_of_denial, true) {
                 self.store.pool().warnings.add(format!("a check since the mount had to leave out some data: {error}"));
             }
             queue.give_up(id, Some(error));

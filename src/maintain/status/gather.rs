@@ -146,7 +146,7 @@ impl Sources {
         let (member, counters) = (self.store.pool().member(status.id), self.store.pool().members.counters(status.id));
         let space = member.as_ref().map(|member| member.space()).unwrap_or_default();
         let state = match (status.fault, status.role) {
-            (Some(_), _) if status.offline => DiskState::Offline,
+            (Some(_), _) if status.is_offline() => DiskState::Offline,
             (Some(Fault::Missing), _) => DiskState::Missing,
             (Some(Fault::Hung), _) => DiskState::Hung,
             (Some(Fault::Failed | Fault::Failing), _) => DiskState::Failed,
@@ -200,7 +200,7 @@ fn disk_facts(now: &Snapshot) -> health::DiskFacts {
         readable: holders().filter(|status| status.fault.is_none_or(Fault::readable)).count(),
         working: active().filter(|status| status.is_working()).count(),
         faulted: faulted.filter_map(|status| Some(label.entry(status.id)?.name())).collect(),
-        offline: active().filter(|status| status.offline).map(|status| show(&status.path)).collect(),
+        offline: active().filter(|status| status.is_offline()).map(|status| show(&status.path)).collect(),
         lost_since_survey: counted_on().filter(|status| status.fault.is_some()).count(),
         unchecked: counted_on().filter(|status| status.is_working() && !reconciled.vouches_for(status)).count(),
     }

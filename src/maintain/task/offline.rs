@@ -8,7 +8,7 @@ use super::runner::Runner;
 use crate::clock::Instant;
 use crate::error::{Error, Result};
 use crate::maintain::scheduler::Urgency;
-use crate::pool::{Delays, MemberStatus, Role, quorum};
+use crate::pool::{Delays, MemberStatus, Presence, Role, quorum};
 use crate::status::text::headline;
 use crate::text::show;
 
@@ -20,7 +20,7 @@ fn member(runner: &Runner<'_>, name: &Path) -> Result<MemberStatus> {
 pub fn take_offline(runner: &Runner<'_>, name: &Path) -> Result<Achieved> {
     let _turn = runner.volume.reconfiguring.lock();
     let disk = member(runner, name)?;
-    if disk.offline {
+    if disk.is_offline() {
         return Ok(Achieved::Described(format!("{} was offline already", show(name))));
     }
     if disk.role != Role::Spare && runner.pool.member(disk.id).is_some() {
@@ -74,13 +74,16 @@ pub fn bring_online(runner: &Runner<'_>, name: &Path) -> Result<Achieved> {
     if disk.is_working() {
         return Ok(Achieved::Described(format!("{} was online already", show(name))));
     }
-    runner.pool.membership.set_offline(disk.id, false);
+    runner
+        .pool
+        .membership
+        .set_presence(disk.id, if disk.is_offline() { Presence::Returning } else { Presence::Online });
     let looked = await_answer(runner, name);
     let is_back = member(runner, name).is_ok_and(|now| now.is_working());
     if !is_back {
         let why =
             member(runner, name)?.note.unwrap_or_else(|| "it is not at its path; mount it there and try again".into());
-        runner.pool.membership.set_offline(disk.id, disk.offline);
+        runner.pool.membership.set_presence(disk.id, disk.presence);
         return Err(looked.err().unwrap_or_else(|| Error::io(format!("{} is not back: {why}", show(name)))));
     }
     drop(turn);

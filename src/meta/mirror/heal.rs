@@ -14,7 +14,7 @@ use super::log::{Condition, Log, heal_journal, read_limit};
 use super::pages::PageReader;
 use super::publish::write_pages;
 use super::root::{self, GROUP, GROUP_BYTES, Root};
-use crate::disk::{self, Access, BLOCK, Buffer, Disk, Fault, Lane, Pending, unless_damaged};
+use crate::disk::{self, Access, BLOCK, Buffer, Disk, Lane, Pending, unless_damaged};
 use crate::error::{Error, Result};
 use crate::lock::Mutex;
 use crate::pool::{DiskId, Member, Pool};
@@ -85,7 +85,7 @@ fn page_at(group: Option<&Bytes>, offset: u64) -> Option<Bytes> {
 fn survived<T>(member: &Member, result: io::Result<T>) -> Result<Option<T>> {
     let warn = |error: &io::Error| log::warn!("cannot update the metadata on {}: {error}", show(member.drive().path()));
     match result.inspect_err(warn) {
-        Err(error) if Fault::is_denial(&error) => Ok(None),
+        Err(error) if disk::is_denial(&error) => Ok(None),
         result => unless_damaged(result).map_err(|error| member.annotate(error)),
     }
 }

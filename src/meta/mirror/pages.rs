@@ -180,9 +180,7 @@ impl PageReader {
                         self.findings.lock().misread.extend(misread.into_iter().filter(|id| listed.contains(id)));
                         return Ok(page.into());
                     }
-                    Some(Err(error)) if disk::is_shortage(&error) || disk::Fault::is_denial(&error) => {
-                        hindrance = Some(error)
-                    }
+                    Some(Err(error)) if disk::is_shortage(&error) || disk::is_denial(&error) => hindrance = Some(error),
                     Some(_) => misread.push(member.id()),
                 }
                 asked.remove(index);

@@ -15,6 +15,17 @@ const PROBATION: Duration = Duration::from_secs(300);
 /// The wait before a disk is taken back doubles with each failure, up to this many times.
 const MAX_DOUBLINGS: u32 = 6;
 
+/// Whether the operator wants a member in service. Only one that is online can be overdue.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Presence {
+    #[default]
+    Online,
+    /// Its path is not even looked at.
+    Offline,
+    /// It is offline, and is being looked for.
+    Returning,
+}
+
 /// One member at one moment.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MemberStatus {
@@ -24,8 +35,7 @@ pub struct MemberStatus {
     pub fault: Option<Fault>,
     /// Whether it has been out of service for longer than the grace period.
     pub overdue: bool,
-    /// Whether the operator has taken it out of service.
-    pub offline: bool,
+    pub presence: Presence,
     /// Rises each time the disk is attached. What was verified at an earlier count may no longer hold.
     pub attach_count: u64,
     /// Whether it has been here ever since it was attached empty.
@@ -34,6 +44,10 @@ pub struct MemberStatus {
 }
 
 impl MemberStatus {
+    pub fn is_offline(&self) -> bool {
+        self.presence != Presence::Online
+    }
+
     /// Whether it takes both reads and writes.
     pub fn is_working(&self) -> bool {
         self.fault.is_none()
@@ -52,7 +66,7 @@ pub struct MemberState {
     attach_count: u64,
     attached_at: Option<Instant>,
     attached_empty: bool,
-    offline: bool,
+    presence: Presence,
     /// Failures in a row, which space out the attempts to take it back.
     failures: u32,
 }
@@ -84,8 +98,10 @@ impl MemberState {
             path: entry.path.clone(),
             role: entry.role,
             fault,
-            offline: self.offline,
-            overdue: fault.is_some() && !self.offline && self.faulted_for().is_some_and(|time| time >= grace),
+            presence: self.presence,
+            overdue: fault.is_some()
+                && self.presence == Presence::Online
+                && self.faulted_for().is_some_and(|time| time >= grace),
             attach_count: self.attach_count,
             fresh: self.attached_empty && self.attach_count == 1,
             note: self.note.clone(),
@@ -103,15 +119,14 @@ impl MemberState {
         unit * ((1 << doublings) - 1)
     }
 
-    /// Either way, it starts afresh with its grace period and its failures.
-    pub fn set_offline(&mut self, offline: bool) {
-        (self.offline, self.failures, self.note) = (offline, 0, None);
-        self.faulted_since = self.fault().map(|_| Instant::now());
+    pub fn set_presence(&mut self, presence: Presence) {
+        (self.presence, self.failures, self.note) = (presence, 0, None);
     }
 
     pub fn attach(&mut self, member: Member) {
         member.drive().claim(self.counters.clone());
         self.member = Some(member);
+        self.presence = Presence::Online;
         self.attach_count += 1;
         self.attached_at = Some(Instant::now());
         (self.faulted_since, self.note) = (None, None);
@@ -132,7 +147,7 @@ impl MemberState {
     /// Starts the grace period if the disk has failed since the last call.
     pub fn note_failure(&mut self) {
         let (None, Some(fault), Some(member)) = (self.faulted_since, self.fault(), &self.member) else { return };
-        let why = if self.offline { "it has been taken offline" } else { describe(fault) };
+        let why = if self.presence == Presence::Offline { "it has been taken offline" } else { describe(fault) };
         log::warn!("{} is out of service: {why}", show(member.drive().path()));
         let is_flapping = self.attached_at.is_some_and(|at| at.elapsed() < PROBATION);
         self.failures = if is_flapping { self.failures.saturating_add(1) } else { 1 };

@@ -17,6 +17,7 @@ use crate::pool::label::{DiskId, Entry, Label, Role};
 use crate::pool::label_writer::LabelWriter;
 use crate::pool::member::Member;
 use crate::pool::member::files::{delete_all_but_label, home_name};
+use crate::pool::member::state::Presence;
 use crate::pool::members::Members;
 use crate::pool::warnings::Warnings;
 use crate::text::show;
@@ -86,7 +87,7 @@ impl Membership {
 
     /// Returns once the disk's descriptors are closed.
     pub fn take_offline(&self, id: DiskId) -> Result<()> {
-        self.set_offline(id, true);
+        self.set_presence(id, Presence::Offline);
         let Some(member) = self.members.last_attached(id) else { return Ok(()) };
         let (drive, began) = (member.drive(), Instant::now());
         drive.close();
@@ -103,10 +104,10 @@ impl Membership {
         Ok(())
     }
 
-    /// While a member is offline, it is neither taken back nor replaced.
-    pub fn set_offline(&self, id: DiskId, offline: bool) {
+    /// It also forgives the member its failures, so that it is tried at once.
+    pub fn set_presence(&self, id: DiskId, presence: Presence) {
         let _no_rejoining = self.rejoiner.pause();
-        self.members.update(id, |state| state.set_offline(offline));
+        self.members.update(id, |state| state.set_presence(presence));
     }
 
     /// Takes in directories that are empty or new. One that is a member already is

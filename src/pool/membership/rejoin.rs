@@ -19,6 +19,7 @@ use crate::pool::discover::inspect::{CloseOnDrop, Inspection};
 use crate::pool::label::{DiskId, Entry, Label, Role};
 use crate::pool::label_writer::LabelWriter;
 use crate::pool::member::Member;
+use crate::pool::member::state::Presence;
 use crate::pool::members::Members;
 use crate::pool::warnings::Warnings;
 use crate::text::show;
@@ -136,7 +137,7 @@ impl Rejoiner {
 
         let label = self.members.label();
         let mut absent: Vec<_> = label.members.iter().filter(|entry| self.members.get(entry.id).is_none()).collect();
-        let offline: Vec<_> = roster.iter().filter(|status| status.offline).collect();
+        let offline: Vec<_> = roster.iter().filter(|status| status.presence == Presence::Offline).collect();
         absent.retain(|entry| offline.iter().all(|status| status.id != entry.id));
         let mut paths = self.paths_to_watch(&absent);
         // Even a look at an offline disk could keep it from being unmounted.

@@ -26,7 +26,7 @@ pub fn reassign(members: &Members, label: &mut Label, skips_grace: bool, check_s
     let mut spares: Vec<_> = with_role(Role::Spare).filter(|status| status.is_working()).collect();
     let overdue = with_role(Role::Active).filter(|status| status.overdue || (skips_grace && !status.is_working()));
     let still_out = with_role(Role::Out).filter(|status| !status.is_working());
-    for lost in overdue.chain(still_out).filter(|status| !status.offline) {
+    for lost in overdue.chain(still_out).filter(|status| !status.is_offline()) {
         let chosen = spares.iter().position(|spare| is_large_enough(members, spare.id, lost.id, check_size));
         if let Some(spare) = chosen.map(|index| spares.remove(index)) {
             log::info!("the spare {} takes the place of {}", show(&spare.path), show(&lost.path));

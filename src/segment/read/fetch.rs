@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::hedge::{self, HedgeBudget, LEAST_SLOW, Verdict};
 use crate::code::{Cell, Schedule};
-use crate::disk::{Buffer, Fault, Lane, Pending};
+use crate::disk::{self, Buffer, Lane, Pending};
 use crate::error::{Error, Result};
 use crate::pool::{Member, Pool};
 use crate::segment::geometry::Segment;
@@ -92,7 +92,7 @@ impl Fetcher {
     pub(super) fn check_access(&self, segment: &Segment) -> Result<()> {
         let absent: Vec<_> = self.absent(segment).into_iter().map(|node| segment.shards[node].disk).collect();
         let notes = self.pool.roster().into_iter().filter(|status| absent.contains(&status.id));
-        let denial = notes.filter_map(|status| status.note).find(|note| Fault::tells_of_denial(note));
+        let denial = notes.filter_map(|status| status.note).find(|note| disk::tells_of_denial(note));
         denial.map_or(Ok(()), |denial| Err(Error::io(denial)))
     }
 
@@ -147,7 +147,7 @@ impl Fetcher {
             self.judge(&fetch.member);
         }
         if let Err(error) = &result
-            && !Fault::is_denial(error)
+            && !disk::is_denial(error)
         {
             if is_damage(error) {
                 fetch.member.count_damage();

@@ -138,7 +138,7 @@ impl Rebuilder {
                 member.count_damage();
             }
             match result {
-                Err(error) if disk::is_shortage(&error) || disk::Fault::is_denial(&error) => {
+                Err(error) if disk::is_shortage(&error) || disk::is_denial(&error) => {
                     (node, Err(member.annotate(error)))
                 }
                 result => (node, Ok(result.ok().filter(|scan| !scan.useless))),
@@ -351,7 +351,7 @@ impl Rebuilder {
         let (mut scans, mut useless) = (BTreeMap::new(), Vec::new());
         for (node, scan) in self.scan(segment, runs) {
             // The others may do without it, and it is no suspect.
-            if scan.as_ref().is_err_and(|error| disk::Fault::tells_of_denial(&error.to_string())) {
+            if scan.as_ref().is_err_and(|error| disk::tells_of_denial(&error.to_string())) {
                 useless.push(node);
                 continue;
             }

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::fetch::{self, Fetch, Fetcher, GiveUp, Miss};
 use super::scan::{Effort, Failures, PART, Scan, Scanning, too_many_failures};
 use crate::code::{Cell, Code};
-use crate::disk::{self, BLOCK, Fault, Stopwatch};
+use crate::disk::{self, BLOCK, Stopwatch};
 use crate::error::{Error, Result};
 use crate::segment::geometry::{Geometry, Segment, cut};
 use crate::segment::shard::format::{Shard, is_damage, whole_blocks};
@@ -202,7 +202,7 @@ impl<'a> Recovery<'a> {
             Ok(bytes) => return Ok(bytes),
             Err(error) => error,
         };
-        if disk::is_shortage(&error) || Fault::is_denial(&error) {
+        if disk::is_shortage(&error) || disk::is_denial(&error) {
             self.hindrance = Some(fetch.member.annotate(error));
             return Err(Miss::Failed);
         }
@@ -251,7 +251,7 @@ impl<'a> Recovery<'a> {
                 Ok(scan) => self.learn(node, &scan),
                 Err(error) => {
                     self.note_failure(node, &error).written_off = true;
-                    if disk::is_shortage(&error) || Fault::is_denial(&error) || error.kind() == ErrorKind::TimedOut {
+                    if disk::is_shortage(&error) || disk::is_denial(&error) || error.kind() == ErrorKind::TimedOut {
                         self.hindrance = Some(member.annotate(error));
                     }
                 }

@@ -223,7 +223,7 @@ impl Scanner {
                 self.bytes_read += range.len() as u64;
                 return Ok(Attempt::Read);
             }
-            Err(error) if disk::is_shortage(&error) || disk::Fault::is_denial(&error) => return Err(error),
+            Err(error) if disk::is_shortage(&error) || disk::is_denial(&error) => return Err(error),
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(error),
             Err(_) => into.fill(0),
         }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::format::Image;
 use super::names::ShardDir;
-use crate::disk::{self, Disk, Fault, Lane, Pending};
+use crate::disk::{self, Disk, Lane, Pending};
 use crate::error::Result;
 use crate::pool::{DiskId, Member, Pool};
 use crate::segment::geometry::SegmentId;
@@ -93,7 +93,7 @@ impl ShardFiles {
             let written = write();
             disk.forget(&target);
             // A file that may not be opened is not one that this write has begun.
-            if written.as_ref().is_err_and(|error| !Fault::is_denial(error)) {
+            if written.as_ref().is_err_and(|error| !disk::is_denial(error)) {
                 let _ = disk.remove(&target);
             }
             written

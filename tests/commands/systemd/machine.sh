@@ -18,6 +18,9 @@ make_root() {
     echo root:x:0: >root/etc/group
     tr -d - </proc/sys/kernel/random/uuid >root/etc/machine-id
 
+    # Unless this is a mount, systemd puts the host's devices there.
+    mount -t tmpfs -o mode=755 dev root/dev
+    mknod -m 666 root/dev/zero c 1 5
     mknod -m 666 root/dev/null c 1 3
     mknod -m 666 root/dev/urandom c 1 9
     mknod -m 666 root/dev/fuse c 10 229

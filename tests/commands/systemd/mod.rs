@@ -11,12 +11,12 @@ use crate::common::{PATIENCE, PBFS, Pool, run};
 struct Cgroup(PathBuf);
 
 impl Cgroup {
-    fn new() -> Self {
+    fn new(name: &str) -> Self {
         let mounts = run(Command::new("findmnt").args(["-nfo", "TARGET", "-t", "cgroup2"]));
         assert_eq!(mounts.code, Some(0), "systemd needs a mounted cgroup2 filesystem: {mounts}");
         let memberships = fs::read_to_string("/proc/self/cgroup").unwrap();
         let own = memberships.lines().find_map(|line| line.strip_prefix("0::/")).unwrap();
-        let path = Path::new(mounts.stdout.trim()).join(own).join(format!("pbfs-test-{}", std::process::id()));
+        let path = Path::new(mounts.stdout.trim()).join(own).join(format!("pbfs-test-{name}-{}", std::process::id()));
         fs::create_dir(&path).unwrap_or_else(|error| panic!("cannot make the cgroup {}: {error}", path.display()));
         Self(path)
     }
@@ -33,12 +33,21 @@ impl Drop for Cgroup {
     }
 }
 
-#[test]
-fn pools_live_through_boots_crashes_and_shutdowns() {
-    let (pool, cgroup, checkout) = (Pool::new(0), Cgroup::new(), Path::new(env!("CARGO_MANIFEST_DIR")));
+fn run_in_machine(script: &str) {
+    let (pool, cgroup, checkout) = (Pool::new(0), Cgroup::new(script), Path::new(env!("CARGO_MANIFEST_DIR")));
     let mut command = Command::new("timeout");
     command.args(["-s", "KILL", &(2 * PATIENCE).as_secs().to_string()]);
     command.args(["unshare", "--mount", "--pid", "--net", "--kill-child", "bash"]);
-    command.arg(checkout.join("tests/commands/systemd/life.sh")).current_dir(&pool.root);
+    command.arg(checkout.join(format!("tests/commands/systemd/{script}.sh"))).current_dir(&pool.root);
     run(command.env("PBFS", PBFS).env("PACKAGING", checkout.join("packaging")).env("CGROUP", &cgroup.0)).ok();
+}
+
+#[test]
+fn pools_live_through_boots_crashes_and_shutdowns() {
+    run_in_machine("life");
+}
+
+#[test]
+fn the_walkthrough_works_as_written() {
+    run_in_machine("walkthrough");
 }

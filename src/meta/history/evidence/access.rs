@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::disk::{Disk, Fault, Lane};
+use crate::disk::{self, Disk, Lane};
 use crate::error::{Error, Result};
 use crate::pool::{Member, Mode, Pool, Role};
 
@@ -12,7 +12,7 @@ pub(super) fn check(pool: &Pool) -> Result<()> {
     let mut absent = pool.roster();
     absent.retain(|status| status.role != Role::Spare && pool.member(status.id).is_none());
     let notes = absent.iter().filter_map(|status| status.note.clone());
-    let wholly_closed: Vec<_> = notes.filter(|note| Fault::tells_of_denial(note)).collect();
+    let wholly_closed: Vec<_> = notes.filter(|note| disk::tells_of_denial(note)).collect();
     let partly_closed = find_closed_files(pool);
     let denials = [&partly_closed[..], &wholly_closed[..]].concat();
     let Some(first) = denials.first() else { return Ok(()) };
@@ -39,7 +39,7 @@ fn find_closed_files(pool: &Pool) -> Vec<String> {
     let start = |member: Member| member.drive().clone().submit(Lane::Probe, move |disk| open_each(disk, &member));
     let looks: Vec<_> = pool.members.present().into_iter().map(start).collect();
     let errors = looks.into_iter().filter_map(|look| look.wait().err());
-    errors.filter(Fault::is_denial).map(|error| error.to_string()).collect()
+    errors.filter(disk::is_denial).map(|error| error.to_string()).collect()
 }
 
 /// Tries the metadata and the directories of shards. Each mount makes directories of its own, so this
@@ -47,7 +47,7 @@ fn find_closed_files(pool: &Pool) -> Vec<String> {
 fn open_each(disk: &dyn Disk, member: &Member) -> io::Result<()> {
     for name in disk.list(member.file("").trim_end_matches('/'))? {
         match disk.probe(&member.file(&name)) {
-            Err(error) if Fault::is_denial(&error) => return Err(error),
+            Err(error) if disk::is_denial(&error) => return Err(error),
             _ => member.drive().note_progress(),
         }
     }
