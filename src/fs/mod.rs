@@ -29,7 +29,7 @@ pub use dir::NAME_MAX;
 pub use filesystem::Fs;
 pub use inode::{Inode, Kind, ROOT};
 pub use new_node::NewNode;
-pub use rename::Rename;
+pub use rename::{Rename, Whiteout};
 #[cfg(test)]
 pub use time::FIXED_TIME;
 pub use time::Time;

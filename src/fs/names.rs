@@ -30,7 +30,7 @@ impl Fs {
         txn.apply().inspect_err(|_| self.release(inode.ino, 1)).map(|()| inode)
     }
 
-    fn new_child(&self, txn: &mut Txn, dir: &Inode, node: &NewNode) -> Result<Inode> {
+    pub(super) fn new_child(&self, txn: &mut Txn, dir: &Inode, node: &NewNode) -> Result<Inode> {
         let mut inode = node.make_inode(txn, dir.ino, self.store.pool().label().epoch)?;
         if dir.perm & SETGID != 0 {
             inode.gid = dir.gid;

@@ -2,7 +2,8 @@
 
 use super::dir;
 use super::filesystem::Fs;
-use super::inode::{Counters, Inode, ROOT};
+use super::inode::{Counters, Inode, Kind, ROOT};
+use super::new_node::NewNode;
 use crate::error::{Error, Result, fail};
 use crate::meta::{Ino, Need, View};
 
@@ -12,6 +13,13 @@ pub enum Rename {
     Replace,
     NoReplace,
     Exchange,
+}
+
+/// The owner of a whiteout, which is the character device 0:0 with which overlayfs hides a lower layer's file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Whiteout {
+    pub uid: u32,
+    pub gid: u32,
 }
 
 /// Whether `dir` is `ancestor` or lies below it.
@@ -26,10 +34,25 @@ fn is_within(view: &View, mut dir: Ino, ancestor: Ino) -> Result<bool> {
 }
 
 impl Fs {
+    #[cfg(test)]
     pub fn rename(&self, from: Ino, name: &[u8], to: Ino, new_name: &[u8], mode: Rename) -> Result<()> {
+        self.rename_leaving((from, name), (to, new_name), mode, None)
+    }
+
+    /// A whiteout takes the old name in the same transaction, so that no crash uncovers what it hides.
+    pub fn rename_leaving(
+        &self,
+        (from, name): (Ino, &[u8]),
+        (to, new_name): (Ino, &[u8]),
+        mode: Rename,
+        whiteout: Option<Whiteout>,
+    ) -> Result<()> {
+        if mode == Rename::Exchange && whiteout.is_some() {
+            return fail(libc::EINVAL);
+        }
         // The old name's place in the tree seldom takes the new one, so even a shorter name can make it grow.
-        let is_new_name = dir::find(&self.store.view()?, to, new_name)?.is_none();
-        let mut txn = self.store.begin(if is_new_name { Need::Records } else { Need::Nothing })?;
+        let adds_records = whiteout.is_some() || dir::find(&self.store.view()?, to, new_name)?.is_none();
+        let mut txn = self.store.begin(if adds_records { Need::Records } else { Need::Nothing })?;
         // One inode if the name stays in its directory, else the old and the new one.
         let mut dirs = vec![Inode::load_dir(&txn, from)?];
         if to != from {
@@ -70,6 +93,13 @@ impl Fs {
         let place = target.or((to == from).then_some(source)).map(|link| link.cookie);
         dirs[new].attach(&mut txn, new_name, &mut moved, place)?;
         moved.save(&mut txn);
+        if let Some(Whiteout { uid, gid }) = whiteout {
+            let node = NewNode { uid, gid, ..NewNode::new(Kind::CharDevice, 0) };
+            let mut inode = self.new_child(&mut txn, &dirs[old], &node)?;
+            let vacated = Some(source.cookie).filter(|&cookie| to != from || place != Some(cookie));
+            dirs[old].attach(&mut txn, name, &mut inode, vacated)?;
+            inode.save(&mut txn);
+        }
         dirs.iter().for_each(|dir| dir.save(&mut txn));
         txn.apply()
     }

@@ -24,7 +24,7 @@ use super::listing::Listings;
 use super::reply::{self, ABSENT, BLOCK, attr, errno, generation};
 use super::service::{Route, Service};
 use crate::error::{Error, Result};
-use crate::fs::{Changes, Ino, Inode, Kind, NAME_MAX, NewNode, ROOT, Rename, Time};
+use crate::fs::{Changes, Ino, Inode, Kind, NAME_MAX, NewNode, ROOT, Rename, Time, Whiteout};
 
 const REQUIRED: InitFlags = InitFlags::FUSE_WRITEBACK_CACHE
     .union(InitFlags::FUSE_DO_READDIRPLUS)
@@ -276,16 +276,22 @@ impl Filesystem for Adapter {
         to: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        by: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags.bits() {
+        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let outcome = self.service.fs.rename(id(from), name.as_bytes(), id(to), new_name.as_bytes(), mode);
+        let whiteout = match (flags.bits() & libc::RENAME_WHITEOUT != 0, by) {
+            (false, _) => None,
+            (true, Some(Owner { uid, gid })) => Some(Whiteout { uid, gid }),
+            (true, None) => return reply.error(Errno::EINVAL),
+        };
+        let (old, new) = ((id(from), name.as_bytes()), (id(to), new_name.as_bytes()));
+        let outcome = self.service.fs.rename_leaving(old, new, mode, whiteout);
         reply::empty(reply, "rename", from, self.service.settled(outcome));
     }
 

@@ -7,7 +7,7 @@ use super::model::{Model, Name, Node};
 use super::{one_in, pick};
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::fs::{Changes, Fs, Ino, Kind, NewNode, ROOT, Rename, SetXattr};
+use crate::fs::{Changes, Fs, Ino, Kind, NewNode, ROOT, Rename, SetXattr, Whiteout};
 
 /// Beyond this many inodes, random operations make no more.
 const MAX_NODES: usize = 14;
@@ -26,6 +26,8 @@ pub enum Op {
     /// Of a file without a name.
     Close(Ino),
     Rename(Place, Place, Rename),
+    /// A rename that leaves a whiteout under the old name.
+    Whiteout(Place, Place, Rename),
     /// The number seeds the bytes.
     Write(Ino, Range<usize>, u64),
     Truncate(Ino, usize),
@@ -78,7 +80,8 @@ impl Op {
             8 => Self::Link(any, place()),
             9..12 => {
                 let mode = pick([Rename::Replace, Rename::NoReplace, Rename::Exchange]).unwrap();
-                Self::Rename(taken(), if one_in(2) { taken() } else { place() }, mode)
+                let rename = if !crowded && one_in(3) { Self::Whiteout } else { Self::Rename };
+                rename(taken(), if one_in(2) { taken() } else { place() }, mode)
             }
             12..14 => Self::Truncate(file, fastrand::usize(..=size + size / 2)),
             14..16 => Self::Punch(file, random_range(size, scale)),
@@ -116,6 +119,10 @@ impl Op {
             },
             Self::Close(ino) => fs.release(*ino, 1),
             Self::Rename(from, to, mode) => fs.rename(from.0, &from.1, to.0, &to.1, *mode)?,
+            Self::Whiteout(from, to, mode) => {
+                fs.rename_leaving((from.0, &from.1), (to.0, &to.1), *mode, Some(Whiteout::default()))?;
+                return Ok(Some(fs.lookup(from.0, &from.1)?.ino));
+            }
             Self::Write(ino, range, seed) => fs.write(*ino, range.start as u64, &bytes(*seed, range.len()))?,
             Self::Truncate(ino, size) => {
                 _ = fs.setattr(*ino, &Changes { size: Some(*size as u64), ..Changes::default() })?
@@ -151,6 +158,15 @@ impl Op {
             Self::Remove(place, open) => remove(&mut model, place, *open)?,
             Self::Close(ino) => _ = model.nodes.remove(ino),
             Self::Rename(from, to, mode) => rename(&mut model, from, to, *mode)?,
+            Self::Whiteout(_, _, Rename::Exchange) => return fail(libc::EINVAL),
+            Self::Whiteout(from, to, mode) => {
+                rename(&mut model, from, to, *mode)?;
+                // Between two names of one file, a rename does nothing.
+                if find(&model, from).is_err() {
+                    model.nodes.insert(new, Arc::new(Node::new(Kind::CharDevice, 0, 0)));
+                    attach(&mut model, from, new)?;
+                }
+            }
             Self::Write(ino, range, seed) => write(model.node_mut(*ino), range.start, &bytes(*seed, range.len())),
             Self::Truncate(ino, size) => model.node_mut(*ino).data.resize(*size, 0),
             Self::Punch(ino, range) => {

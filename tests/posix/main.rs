@@ -7,6 +7,7 @@ mod conformance;
 mod contents;
 mod mounts;
 mod names;
+mod overlay;
 mod permissions;
 
 use std::fs::File;

@@ -97,7 +97,6 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
     assert_eq!(rename("a/dir/inner", "a/dir/moved", RenameFlags::NOREPLACE), Ok(()));
     assert_eq!(rename("a/dir", "b/none", RenameFlags::EXCHANGE), Err(Errno::NOENT));
     assert_eq!(rename("a/dir", "b/file", RenameFlags::EXCHANGE), Ok(()));
-    assert_eq!(rename("a/dir", "b/other", RenameFlags::WHITEOUT), Err(Errno::INVAL));
     remount(&mut pool);
     script(&pool, r#"same "$(cat a/dir b/file/moved | xargs) $(stat -c %h a b | xargs)" "file inner 2 3""#);
 }
