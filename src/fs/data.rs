@@ -54,17 +54,24 @@ impl Fs {
     }
 
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.write_counting(ino, offset, data).map(drop)
+    }
+
+    /// Returns how many of the bytes took the place of a hole, or made the file longer.
+    pub fn write_counting(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<i64> {
         let offsets = span(offset, data.len() as u64)?.step_by(MAX_WRITE);
-        offsets.zip(data.chunks(MAX_WRITE)).try_for_each(|(offset, data)| {
-            let (mut txn, mut inode) = self.begin_on_file(ino, Need::Data(data.len()))?;
-            let (mapped, end) = (txn.write(ino, offset, data, inode.size)?, offset + data.len() as u64);
-            if mapped != 0 || end > inode.size {
-                inode.count_mapped(mapped);
-                inode.size = inode.size.max(end);
-                inode.save(&mut txn);
-            }
-            txn.apply()
-        })
+        offsets.zip(data.chunks(MAX_WRITE)).map(|(offset, data)| self.write_step(ino, offset, data)).sum()
+    }
+
+    fn write_step(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<i64> {
+        let (mut txn, mut inode) = self.begin_on_file(ino, Need::Data(data.len()))?;
+        let (mapped, end) = (txn.write(ino, offset, data, inode.size)?, offset + data.len() as u64);
+        if mapped != 0 || end > inode.size {
+            inode.count_mapped(mapped);
+            inode.size = inode.size.max(end);
+            inode.save(&mut txn);
+        }
+        txn.apply().map(|()| mapped)
     }
 
     /// Checks that the range would fit now, and grows the file over it unless `keep_size`. Nothing

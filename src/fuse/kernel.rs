@@ -1,5 +1,7 @@
 //! What the running kernel does, where FUSE has no flag that tells.
 
+use std::sync::LazyLock;
+
 /// The major and minor number of a release.
 type Version = (u32, u32);
 
@@ -14,8 +16,15 @@ pub fn passes_on_syncfs() -> bool {
     is_at_least((6, 18))
 }
 
+/// Whether storing no bytes beyond the end of a file leaves its size alone. Older kernels may extend the file.
+pub fn ignores_empty_stores() -> bool {
+    is_at_least((6, 1))
+}
+
 fn is_at_least(wanted: Version) -> bool {
-    parse(&rustix::system::uname().release().to_string_lossy()).is_some_and(|version| version >= wanted)
+    static RUNNING: LazyLock<Option<Version>> =
+        LazyLock::new(|| parse(&rustix::system::uname().release().to_string_lossy()));
+    RUNNING.is_some_and(|version| version >= wanted)
 }
 
 fn parse(release: &str) -> Option<Version> {

@@ -18,6 +18,8 @@ use crate::fs::{Fs, Ino};
 
 const SMALLEST_PIECE: u64 = 16 << 20;
 const MOST_EVEN_PIECES: u64 = 4096;
+/// The highest offset at which the kernel takes a store.
+const LAST_OFFSET: u64 = i64::MAX as u64 - 1;
 
 /// Even pieces up to `size`, and from there pieces that double in length.
 fn piece_starts(size: u64) -> Vec<u64> {
@@ -55,6 +57,18 @@ impl PageCache {
 
     pub fn forget_attributes(&self, ino: Ino) -> Result<()> {
         Ok(self.0.get().map_or(Ok(()), |kernel| kernel.inval_inode(INodeNo(ino.0), -1, 0))?)
+    }
+
+    /// Makes the next `stat` ask for the file's blocks, which the kernel by itself does only after a `close`.
+    ///
+    /// Forgetting all attributes would cost the next `write` two requests. After an empty store beyond the
+    /// end of the file, the kernel forgets just those that writing changes, and only `stat` asks for them.
+    pub fn forget_blocks(&self, ino: Ino) {
+        if let Some(kernel) = self.0.get().filter(|_| kernel::ignores_empty_stores())
+            && let Err(error) = kernel.store(INodeNo(ino.0), LAST_OFFSET, &[])
+        {
+            log::debug!("`du` of inode {ino} stays as it is until the file is closed: {error}");
+        }
     }
 
     pub fn seek(&self, fs: &Fs, ino: Ino, offset: i64, whence: i32, has_writers: bool) -> Result<u64> {

@@ -39,8 +39,8 @@ pub fn attr(inode: &Inode) -> FileAttr {
         ino: INodeNo(inode.ino.0),
         size: if inode.is_dir() { inode.size.saturating_add(2) } else { inode.size },
         // `tar --sparse` takes a file without blocks for one big hole, but its data may be in the
-        // kernel's cache, unknown to us.
-        blocks: inode.mapped.div_ceil(512).max(1),
+        // kernel's cache, unknown to us. After a crash, a truncated file can still map bytes beyond its size.
+        blocks: inode.mapped.min(inode.size).div_ceil(512).max(1),
         atime: inode.atime.into(),
         mtime: inode.mtime.into(),
         ctime: inode.ctime.into(),

@@ -200,7 +200,7 @@ impl Service {
     /// `unprivileged` is the caller, if writing costs the file its privileges.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], route: Route, unprivileged: Option<Caller>) -> Result<u64> {
         let cleared = unprivileged.map_or(Ok(()), |caller| self.clear_perm(ino, |inode| caller.lost_privileges(inode)));
-        let outcome = self.closing.confirm(cleared.and_then(|()| self.fs.write(ino, offset, data)));
+        let outcome = self.closing.confirm(cleared.and_then(|()| self.store(ino, offset, data, route)));
         let range = span(offset, data.len() as u64);
         match (&outcome, route) {
             (Ok(()), Route::Cache) => self.lost_writes.note_written_back(ino, range),
@@ -210,6 +210,15 @@ impl Service {
         }
         self.closing.note_write_done();
         outcome.map(|()| data.len() as u64)
+    }
+
+    fn store(&self, ino: Ino, offset: u64, data: &[u8], route: Route) -> Result<()> {
+        let newly_mapped = self.fs.write_counting(ino, offset, data)?;
+        // After a direct write, the kernel forgets them by itself.
+        if newly_mapped != 0 && route == Route::Cache {
+            self.page_cache.forget_blocks(ino);
+        }
+        Ok(())
     }
 
     pub fn fallocate(&self, ino: Ino, handle: FileHandle, offset: u64, len: u64, mode: i32) -> Result<()> {
