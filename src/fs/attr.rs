@@ -1,12 +1,14 @@
-//! Reads and changes an inode's mode, owner, times and size.
+//! Reads and changes an inode's mode, owner, times, size and flags.
 
 use super::acl;
 use super::filesystem::Fs;
 use super::inode::{Inode, MAX_SIZE, PERMISSIONS};
 use super::orphans::{self, STEP};
+use super::protection::Protection;
 use super::time::Time;
 use crate::error::{Result, fail};
 use crate::meta::{Ino, Need, Txn};
+use crate::pool::Feature;
 
 /// `None` leaves a field as it is, except that the change time defaults to now, and so does the
 /// modification time if the size changes.
@@ -23,6 +25,22 @@ pub struct Changes {
     pub clear_perm: u16,
 }
 
+impl Changes {
+    /// An append-only inode can still be touched, and lose its privileges, as it does when it is written to.
+    fn check_protection(&self, inode: &Inode) -> Result<()> {
+        let new_times =
+            [(self.atime, inode.atime), (self.mtime, inode.mtime)].map(|(new, old)| new.filter(|&new| new != old));
+        let forges_time = new_times.iter().any(|&time| time.is_some() && time != self.ctime);
+        if forges_time || self.perm.is_some() || self.uid.is_some() || self.gid.is_some() || self.size.is_some() {
+            inode.protection.check_changing()
+        } else if new_times != [None; 2] || inode.perm & self.clear_perm != 0 {
+            inode.protection.check_adding()
+        } else {
+            Ok(())
+        }
+    }
+}
+
 impl Fs {
     pub fn getattr(&self, ino: Ino) -> Result<Inode> {
         Inode::load(&self.store.view()?, ino)
@@ -34,6 +52,7 @@ impl Fs {
             Some(_) => self.begin_on_file(ino, Need::Nothing)?,
             None => self.store.begin(Need::Nothing).and_then(|txn| Inode::load(&txn, ino).map(|inode| (txn, inode)))?,
         };
+        changes.check_protection(&old)?;
         let (mut inode, now) = (old.clone(), Time::now());
         inode.perm = changes.perm.unwrap_or(old.perm) & PERMISSIONS & !changes.clear_perm;
         if inode.perm != old.perm {
@@ -54,6 +73,26 @@ impl Fs {
             return self.begin_on_file(ino, Need::Nothing).map(|(_, trimmed)| trimmed);
         }
         Ok(inode)
+    }
+
+    /// Reads no record in a pool that has never had such flags.
+    pub fn protection(&self, ino: Ino) -> Result<Protection> {
+        let is_in_use = self.store.pool().label().has_feature(Feature::ProtectedFiles);
+        if is_in_use { self.getattr(ino).map(|inode| inode.protection) } else { Ok(Protection::NONE) }
+    }
+
+    pub fn protect(&self, ino: Ino, protection: Protection) -> Result<()> {
+        if protection != Protection::NONE && !self.store.pool().label().has_feature(Feature::ProtectedFiles) {
+            // A change that is refused must not lock earlier releases out.
+            self.store.begin(Need::Nothing).and_then(|txn| Inode::load(&txn, ino))?;
+            self.store.pool().labels.enable_feature(Feature::ProtectedFiles)?;
+        }
+        let mut txn = self.store.begin(Need::Nothing)?;
+        let inode = Inode::load(&txn, ino)?;
+        if inode.protection != protection {
+            Inode { protection, ctime: Time::now(), ..inode }.save(&mut txn);
+        }
+        txn.apply()
     }
 
     /// The new size counts at once; extents beyond it that one step cannot remove go later.

@@ -1,7 +1,7 @@
 //! The contents of regular files.
 //!
-//! Nothing here changes a file's times. The kernel keeps them while it caches writes, and sends them
-//! apart from the data, which can arrive long after a program has set them.
+//! Only `write_and_touch` changes a file's times. The kernel keeps them while it caches writes, and sends
+//! them apart from the data, which can arrive long after a program has set them.
 
 use std::ops::Range;
 
@@ -10,6 +10,7 @@ use bytes::Bytes;
 use super::filesystem::Fs;
 use super::inode::{Inode, MAX_SIZE};
 use super::orphans::{self, STEP};
+use super::xattr_records;
 use crate::error::{Result, fail};
 use crate::meta::{Ino, Need, Txn};
 use crate::pool::Feature;
@@ -18,6 +19,7 @@ use crate::pool::Feature;
 const MAX_WRITE: usize = 1 << 20;
 /// The extents that a search for a hole looks at under one view.
 const SEEK_STEP: usize = 4096;
+const CAPABILITIES: &[u8] = b"security.capability";
 
 fn span(offset: u64, len: u64) -> Result<Range<u64>> {
     offset.checked_add(len).filter(|&end| end <= MAX_SIZE).map_or(fail(libc::EFBIG), |end| Ok(offset..end))
@@ -53,25 +55,51 @@ impl Fs {
         plan.read()
     }
 
+    #[cfg(test)]
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
         self.write_counting(ino, offset, data).map(drop)
     }
 
     /// Returns how many of the bytes took the place of a hole, or made the file longer.
     pub fn write_counting(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<i64> {
-        let offsets = span(offset, data.len() as u64)?.step_by(MAX_WRITE);
-        offsets.zip(data.chunks(MAX_WRITE)).map(|(offset, data)| self.write_step(ino, offset, data)).sum()
+        self.write_in_steps(ino, offset, data, |_, _| Ok(()))
     }
 
-    fn write_step(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<i64> {
-        let (mut txn, mut inode) = self.begin_on_file(ino, Need::Data(data.len()))?;
-        let (mapped, end) = (txn.write(ino, offset, data, inode.size)?, offset + data.len() as u64);
-        if mapped != 0 || end > inode.size {
-            inode.count_mapped(mapped);
-            inode.size = inode.size.max(end);
-            inode.save(&mut txn);
-        }
-        txn.apply().map(|()| mapped)
+    /// For a write that the kernel has not prepared: also moves the times, and drops the file's capabilities.
+    pub fn write_and_touch(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        let touch = |txn: &mut Txn, inode: &mut Inode| {
+            let capabilities = xattr_records::key(ino, CAPABILITIES);
+            if txn.get(&capabilities)?.is_some() {
+                txn.delete(capabilities);
+            }
+            inode.touch();
+            inode.save(txn);
+            Ok(())
+        };
+        self.write_in_steps(ino, offset, data, touch).map(drop)
+    }
+
+    /// `finish` adds to the transaction of each step.
+    fn write_in_steps(
+        &self,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        finish: impl Fn(&mut Txn, &mut Inode) -> Result<()>,
+    ) -> Result<i64> {
+        let step = |(offset, data): (u64, &[u8])| {
+            let (mut txn, mut inode) = self.begin_on_file(ino, Need::Data(data.len()))?;
+            inode.protection.check_writing(offset, inode.size)?;
+            let (mapped, end) = (txn.write(ino, offset, data, inode.size)?, offset + data.len() as u64);
+            if mapped != 0 || end > inode.size {
+                inode.count_mapped(mapped);
+                inode.size = inode.size.max(end);
+                inode.save(&mut txn);
+            }
+            finish(&mut txn, &mut inode)?;
+            txn.apply().map(|()| mapped)
+        };
+        span(offset, data.len() as u64)?.step_by(MAX_WRITE).zip(data.chunks(MAX_WRITE)).map(step).sum()
     }
 
     /// Checks that the range would fit now, and grows the file over it unless `keep_size`. Nothing
@@ -79,6 +107,7 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
         let (end, available) = (span(offset, len)?.end, self.available_for(len)?);
         let (mut txn, mut inode) = self.begin_on_file(ino, Need::Nothing)?;
+        inode.protection.check_adding()?;
         if len.saturating_sub(inode.mapped.min(inode.size.saturating_sub(offset))) > available {
             return fail(libc::ENOSPC);
         }
@@ -97,6 +126,7 @@ impl Fs {
         let splits = first.is_some_and(|extent| extent.offset < left.start && left.end < extent.end());
         while !left.is_empty() {
             let (mut txn, mut inode) = self.begin_on_file(ino, if splits { Need::Records } else { Need::Nothing })?;
+            inode.protection.check_changing()?;
             let progress = txn.unmap(ino, left.clone(), STEP)?;
             inode.count_mapped(progress.mapped);
             inode.save(&mut txn);
@@ -138,6 +168,7 @@ impl Fs {
         if range.is_empty() {
             return Ok(0);
         }
+        inode.protection.check_writing(to_offset, inode.size)?;
         self.copy_watch.note_copy(from, to);
         let progress = txn.share(from, range.clone(), to, to_offset, STEP)?;
         let copied = progress.reached - range.start;

@@ -100,6 +100,10 @@ impl Inode {
         Ok(())
     }
 
+    pub(super) fn check_detaching(&self, child: &Self) -> Result<()> {
+        self.protection.check_changing().and(child.protection.check_changing())
+    }
+
     pub(super) fn detach(&mut self, txn: &mut Txn, name: &[u8], child: &mut Self, cookie: Cookie) {
         if child.is_dir() {
             self.drop_link();

@@ -3,6 +3,7 @@
 use bytes::{Buf, BufMut};
 
 use super::cookie::Cookie;
+use super::protection::Protection;
 use super::time::Time;
 use crate::error::{Error, Result, fail};
 use crate::meta::{Ino, Key, Tag, Txn, View};
@@ -13,6 +14,11 @@ const MAX_LINKS: u32 = i32::MAX as u32;
 
 pub(super) const SETGID: u16 = 0o2000;
 pub(super) const PERMISSIONS: u16 = 0o7777;
+
+// The bits of the record's flags.
+const TRIMMING: u8 = 1;
+const IMMUTABLE: u8 = 2;
+const APPEND_ONLY: u8 = 4;
 
 /// The values are the top four bits of `st_mode`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +48,7 @@ pub struct Inode {
     pub kind: Kind,
     /// The low twelve bits of `st_mode`.
     pub perm: u16,
+    pub protection: Protection,
     pub nlink: u32,
     pub uid: u32,
     pub gid: u32,
@@ -130,10 +137,16 @@ impl Inode {
         self.ctime = self.mtime;
     }
 
+    fn flags(&self) -> u8 {
+        let Protection { immutable, append_only } = self.protection;
+        let bit = |is_set, bit| if is_set { bit } else { 0 };
+        bit(self.is_trimming(), TRIMMING) | bit(immutable, IMMUTABLE) | bit(append_only, APPEND_ONLY)
+    }
+
     pub(super) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(96 + self.target.len());
         out.put_u16((self.kind as u16) << 12 | self.perm);
-        out.put_u8(self.trim_from.is_some().into());
+        out.put_u8(self.flags());
         self.trim_from.inspect(|&offset| out.put_u64(offset));
         [self.generation, self.nlink, self.uid, self.gid].into_iter().for_each(|field| out.put_u32(field));
         out.put_u64(self.size);
@@ -157,7 +170,8 @@ impl Inode {
             ino,
             kind,
             perm: mode & PERMISSIONS,
-            trim_from: if flags == 1 { Some(input.try_get_u64()?) } else { None },
+            protection: Protection { immutable: flags & IMMUTABLE != 0, append_only: flags & APPEND_ONLY != 0 },
+            trim_from: if flags & TRIMMING != 0 { Some(input.try_get_u64()?) } else { None },
             generation: input.try_get_u32()?,
             nlink: input.try_get_u32()?,
             uid: input.try_get_u32()?,
@@ -173,7 +187,7 @@ impl Inode {
             rdev: if matches!(kind, Kind::CharDevice | Kind::BlockDevice) { input.try_get_u32()? } else { 0 },
             target: if kind == Kind::Symlink { std::mem::take(input).to_vec() } else { Vec::new() },
         };
-        let sound = input.is_empty() && flags <= 1 && inode.size.max(inode.next_cookie.0) <= MAX_SIZE;
+        let sound = input.is_empty() && flags == inode.flags() && inode.size.max(inode.next_cookie.0) <= MAX_SIZE;
         if sound { Ok(inode) } else { Err(Error::malformed("inode")) }
     }
 }

@@ -1,5 +1,6 @@
 //! Owns the POSIX semantics: inodes, directories, file contents and extended attributes. It needs
 //! no mount and has no threads. Permissions are not checked here: under a mount the kernel does that.
+//! The flags of `chattr` are, since the kernel leaves those to a FUSE filesystem.
 
 mod acl;
 mod attr;
@@ -14,6 +15,7 @@ mod new_node;
 mod orphans;
 mod paths;
 mod prefetch;
+mod protection;
 mod rename;
 mod streams;
 #[cfg(test)]
@@ -29,6 +31,7 @@ pub use dir::NAME_MAX;
 pub use filesystem::Fs;
 pub use inode::{Inode, Kind, ROOT};
 pub use new_node::NewNode;
+pub use protection::Protection;
 pub use rename::{Rename, Whiteout};
 #[cfg(test)]
 pub use time::FIXED_TIME;

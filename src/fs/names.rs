@@ -31,6 +31,7 @@ impl Fs {
     }
 
     pub(super) fn new_child(&self, txn: &mut Txn, dir: &Inode, node: &NewNode) -> Result<Inode> {
+        dir.protection.check_adding()?;
         let mut inode = node.make_inode(txn, dir.ino, self.store.pool().label().epoch)?;
         if dir.perm & SETGID != 0 {
             inode.gid = dir.gid;
@@ -53,6 +54,8 @@ impl Fs {
         if inode.nlink == 0 && !self.is_held(ino) {
             return fail(libc::ENOENT);
         }
+        dir.protection.check_adding()?;
+        inode.protection.check_changing()?;
         inode.add_link()?;
         if inode.nlink == 1 {
             orphans::settle(&mut txn, &inode);
@@ -91,6 +94,7 @@ impl Fs {
         is_dir: bool,
     ) -> Result<()> {
         let mut inode = Inode::follow(txn, link.ino)?;
+        dir.check_detaching(&inode)?;
         match (is_dir, inode.is_dir()) {
             (true, false) => return fail(libc::ENOTDIR),
             (false, true) => return fail(libc::EISDIR),

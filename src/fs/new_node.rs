@@ -2,6 +2,7 @@
 
 use super::cookie::Cookie;
 use super::inode::{Counters, Inode, Kind, PERMISSIONS, ROOT};
+use super::protection::Protection;
 use super::time::Time;
 use crate::error::{Result, fail};
 use crate::meta::{Ino, Txn};
@@ -42,6 +43,7 @@ impl NewNode<'_> {
             generation: epoch as u32,
             kind: self.kind,
             perm: self.perm & PERMISSIONS,
+            protection: Protection::NONE,
             nlink: if is_dir { 2 } else { 1 },
             uid: self.uid,
             gid: self.gid,

@@ -77,11 +77,14 @@ impl Fs {
         {
             return fail(if mode == Rename::Exchange { libc::EINVAL } else { libc::ENOTEMPTY });
         }
+        dirs[old].check_detaching(&moved)?;
+        dirs[new].protection.check_adding()?;
 
         dirs[old].detach(&mut txn, name, &mut moved, source.cookie);
         match target {
             Some(target) if mode == Rename::Exchange => {
                 let mut other = Inode::follow(&txn, target.ino)?;
+                dirs[new].check_detaching(&other)?;
                 dirs[new].detach(&mut txn, new_name, &mut other, target.cookie);
                 dirs[old].attach(&mut txn, name, &mut other, Some(source.cookie))?;
                 other.save(&mut txn);

@@ -63,6 +63,7 @@ impl Fs {
         }
         let mut txn = self.store.begin(Need::Records)?;
         let mut inode = Inode::load(&txn, ino)?;
+        inode.protection.check_changing()?;
         match (mode, txn.get(&key(ino, name))?) {
             (SetXattr::Create, Some(_)) => return fail(libc::EEXIST),
             (SetXattr::Replace, None) => return fail(libc::ENODATA),
@@ -82,6 +83,7 @@ impl Fs {
         check_name(name)?;
         let mut txn = self.store.begin(Need::Nothing)?;
         let mut inode = Inode::load(&txn, ino)?;
+        inode.protection.check_changing()?;
         if txn.get(&key(ino, name))?.is_none() {
             // As on other filesystems, removing an ACL that is not there succeeds.
             return if acl::is_acl(name) { Ok(()) } else { fail(libc::ENODATA) };

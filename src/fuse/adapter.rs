@@ -19,10 +19,12 @@ use fuser::{
 };
 
 use super::caller::Caller;
+use super::ioctl::Ioctl;
 use super::limits::Limits;
 use super::listing::Listings;
 use super::reply::{self, ABSENT, BLOCK, attr, errno, generation};
 use super::service::{Route, Service};
+use super::writers::Caching;
 use crate::error::{Error, Result};
 use crate::fs::{Changes, Ino, Inode, Kind, NAME_MAX, NewNode, ROOT, Rename, Time, Whiteout};
 
@@ -71,10 +73,21 @@ fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static>
     NewNode { umask: umask as u16, uid: owner.uid, gid: owner.gid, ..NewNode::new(kind, mode as u16) }
 }
 
-fn time(time: TimeOrNow) -> Time {
-    match time {
-        TimeOrNow::SpecificTime(time) => time.into(),
-        TimeOrNow::Now => Time::now(),
+/// A time that is set to now equals the change time, which tells `touch` from the setting of any other time.
+fn new_times(atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, ctime: Option<SystemTime>) -> Changes {
+    let mut ctime = ctime.map(Time::from);
+    let mut resolve = |time| match time {
+        TimeOrNow::SpecificTime(time) => Time::from(time),
+        TimeOrNow::Now => *ctime.get_or_insert_with(Time::now),
+    };
+    let (atime, mtime) = (atime.map(&mut resolve), mtime.map(&mut resolve));
+    Changes { atime, mtime, ctime, ..Changes::default() }
+}
+
+fn open_flags(handle: FileHandle) -> FopenFlags {
+    match Caching::of(handle) {
+        Caching::Cached => FopenFlags::FOPEN_KEEP_CACHE,
+        Caching::Uncached => FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_DIRECT_IO,
     }
 }
 
@@ -102,8 +115,8 @@ impl Adapter {
     fn created(&self, reply: ReplyCreate, dir: INodeNo, flags: i32, held: Result<Inode>) {
         match held {
             Ok(inode) => {
-                let handle = self.service.writers.open(inode.ino, flags);
-                reply.created(&self.ttl(), &attr(&inode), generation(&inode), handle, FopenFlags::FOPEN_KEEP_CACHE);
+                let handle = self.service.writers.open(inode.ino, flags, Caching::Cached);
+                reply.created(&self.ttl(), &attr(&inode), generation(&inode), handle, open_flags(handle));
             }
             Err(error) => reply.error(errno("create", dir, error)),
         }
@@ -174,9 +187,7 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let (atime, mtime, ctime) = (atime.map(time), mtime.map(time), ctime.map(Time::from));
-        let changes =
-            Changes { perm: mode.map(|mode| mode as u16), uid, gid, size, atime, mtime, ctime, clear_perm: 0 };
+        let changes = Changes { perm: mode.map(|mode| mode as u16), uid, gid, size, ..new_times(atime, mtime, ctime) };
         match self.service.setattr(Caller::of(request), id(ino), changes, drop_privileges) {
             Ok(inode) => reply.attr(&self.ttl(), &attr(&inode)),
             Err(error) => reply.error(errno("setattr", ino, error)),
@@ -300,7 +311,10 @@ impl Filesystem for Adapter {
             // After this answer the kernel opens files by itself, and keeps their cache.
             return reply.error(Errno::ENOSYS);
         }
-        reply.opened(self.service.writers.open(id(ino), flags.0), FopenFlags::FOPEN_KEEP_CACHE);
+        match self.service.open(id(ino), flags.0) {
+            Ok(handle) => reply.opened(handle, open_flags(handle)),
+            Err(error) => reply.error(errno("open", ino, error)),
+        }
     }
 
     fn release(
@@ -353,17 +367,28 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        call: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        self.service.closing.note_write_received();
         let route = if flags.contains(WriteFlags::FUSE_WRITE_CACHE) { Route::Cache } else { Route::Direct };
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| Caller::of(request));
+        if route == Route::Direct && Caching::of(handle) == Caching::Uncached {
+            let (service, data) = (self.service.clone(), data.to_vec());
+            return self.limits.flushes.run(move || {
+                reply::written(
+                    reply,
+                    "write",
+                    ino,
+                    service.write_uncached(id(ino), offset, &data, call.0, unprivileged),
+                );
+            });
+        }
+        self.service.closing.note_write_received();
         let write = move |service: &Service, data: &[u8]| {
             reply::written(reply, "write", ino, service.write(id(ino), offset, data, route, unprivileged));
         };
@@ -495,19 +520,29 @@ impl Filesystem for Adapter {
         reply::empty(reply, "removexattr", ino, self.service.removexattr(id(ino), name.as_bytes()));
     }
 
-    /// Programs try `isatty` and the like on every file, and fuser's default would log each.
     fn ioctl(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         _: FileHandle,
         _: fuser::IoctlFlags,
-        _: u32,
-        _: &[u8],
+        command: u32,
+        argument: &[u8],
         _: u32,
         reply: ReplyIoctl,
     ) {
-        reply.error(Errno::ENOTTY);
+        let service = self.service.clone();
+        let answer = move |outcome: Result<Vec<u8>>| match outcome {
+            Ok(result) => reply.ioctl(0, &result),
+            Err(error) => reply.error(errno("ioctl", ino, error)),
+        };
+        match Ioctl::parse(command, argument) {
+            Ok(Ioctl::Get(dialect)) => answer(service.fs.protection(id(ino)).map(|flags| dialect.encode(flags))),
+            Ok(Ioctl::Set(flags)) => {
+                self.limits.flushes.run(move || answer(service.protect(id(ino), flags).map(|()| Vec::new())));
+            }
+            Err(error) => answer(Err(error)),
+        }
     }
 
     /// After this answer the kernel knows that files are always ready.

@@ -16,6 +16,12 @@ pub fn passes_on_syncfs() -> bool {
     is_at_least((6, 18))
 }
 
+/// Whether the kernel checks the caller's rights before it passes on the ioctls of `chattr`. It does not
+/// know them by the numbers that a 32-bit daemon would take, if it has 64 bits itself.
+pub fn checks_who_sets_flags() -> bool {
+    cfg!(target_pointer_width = "64") && is_at_least((5, 13))
+}
+
 /// Whether storing no bytes beyond the end of a file leaves its size alone. Older kernels may extend the file.
 pub fn ignores_empty_stores() -> bool {
     is_at_least((6, 1))

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use fuser::{FileHandle, INodeNo, ReplyData, ReplyEmpty};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustix::mount::MountFlags;
 
 use super::caller::Caller;
@@ -22,6 +22,8 @@ pub struct Service {
     pub lost_writes: LostWrites,
     pub closing: Closing,
     pub writers: Writers,
+    /// Keeps files from being opened for writing while the flags of one are changed.
+    pub protecting: RwLock<()>,
     /// The kernel leaves `dirsync` to the filesystem, and `sync` too for all calls but `write`.
     flags: MountFlags,
     awaiting_sync: Mutex<Vec<(INodeNo, ReplyEmpty)>>,
@@ -47,6 +49,7 @@ impl Service {
             lost_writes: LostWrites::default(),
             closing: Closing::default(),
             writers: Writers::default(),
+            protecting: RwLock::default(),
             flags,
             awaiting_sync: Mutex::default(),
         }
@@ -58,7 +61,7 @@ impl Service {
     }
 
     /// Follows a change other than a write. It is committed first if `durably`, or on a `sync` mount.
-    fn acknowledge<T>(&self, outcome: Result<T>, durably: bool) -> Result<T> {
+    pub fn acknowledge<T>(&self, outcome: Result<T>, durably: bool) -> Result<T> {
         if (durably || self.flags.contains(MountFlags::SYNCHRONOUS)) && outcome.is_ok() {
             self.fs.sync()?;
         }
@@ -197,9 +200,13 @@ impl Service {
         Ok(())
     }
 
+    pub fn drop_privileges(&self, ino: Ino, unprivileged: Option<Caller>) -> Result<()> {
+        unprivileged.map_or(Ok(()), |caller| self.clear_perm(ino, |inode| caller.lost_privileges(inode)))
+    }
+
     /// `unprivileged` is the caller, if writing costs the file its privileges.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8], route: Route, unprivileged: Option<Caller>) -> Result<u64> {
-        let cleared = unprivileged.map_or(Ok(()), |caller| self.clear_perm(ino, |inode| caller.lost_privileges(inode)));
+        let cleared = self.drop_privileges(ino, unprivileged);
         let outcome = self.closing.confirm(cleared.and_then(|()| self.store(ino, offset, data, route)));
         let range = span(offset, data.len() as u64);
         match (&outcome, route) {
@@ -227,6 +234,7 @@ impl Service {
             0 => self.fs.allocate(ino, offset, len, keep_size),
             libc::FALLOC_FL_PUNCH_HOLE => self.punch(ino, offset, len),
             libc::FALLOC_FL_ZERO_RANGE => {
+                self.fs.protection(ino)?.check_changing()?;
                 self.fs.allocate(ino, offset, len, keep_size).and_then(|()| self.punch(ino, offset, len))
             }
             _ => Err(Error::code(libc::EOPNOTSUPP)),
@@ -273,6 +281,7 @@ impl Service {
             _ => return Err(Error::code(libc::EINVAL)),
         };
         if name == ACCESS_ACL {
+            self.fs.protection(ino)?.check_changing()?;
             // First, so that the file is at no moment both setgid and newly executable.
             self.clear_perm(ino, |inode| caller.foreign_setgid(inode))?;
         }

@@ -8,6 +8,29 @@ use parking_lot::Mutex;
 use crate::fs::Ino;
 
 const READER: FileHandle = FileHandle(0);
+/// The bit of a handle that says [`Caching::Uncached`], so that a write needs no lock to find that out.
+const UNCACHED: u64 = 1 << 63;
+
+/// Whether the writes through a handle go to the kernel's cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caching {
+    Cached,
+    Uncached,
+}
+
+impl Caching {
+    pub fn of(handle: FileHandle) -> Self {
+        if handle.0 & UNCACHED == 0 { Self::Cached } else { Self::Uncached }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Presence {
+    Gone,
+    /// Its release may be on its way, or it may have another descriptor or a mapping.
+    MaybeClosed,
+    Open,
+}
 
 #[derive(Default)]
 pub struct Writers(Mutex<State>);
@@ -26,13 +49,13 @@ struct Writer {
 }
 
 impl Writers {
-    pub fn open(&self, ino: Ino, flags: i32) -> FileHandle {
+    pub fn open(&self, ino: Ino, flags: i32, caching: Caching) -> FileHandle {
         if flags & libc::O_ACCMODE == libc::O_RDONLY {
             return READER;
         }
         let mut state = self.0.lock();
         state.opened += 1;
-        let handle = FileHandle(state.opened);
+        let handle = FileHandle(state.opened | if caching == Caching::Uncached { UNCACHED } else { 0 });
         state.files.entry(ino).or_default().insert(handle, Writer { flags, closed: false });
         handle
     }
@@ -61,6 +84,14 @@ impl Writers {
         self.0.lock().files.contains_key(&ino)
     }
 
+    /// How present the most present writer is, of those that `counts` picks.
+    pub fn presence(&self, ino: Ino, counts: impl Fn(Caching) -> bool) -> Presence {
+        let state = self.0.lock();
+        let writers = state.files.get(&ino).into_iter().flatten().filter(|(handle, _)| counts(Caching::of(**handle)));
+        let presences = writers.map(|(_, writer)| if writer.closed { Presence::MaybeClosed } else { Presence::Open });
+        presences.max().unwrap_or(Presence::Gone)
+    }
+
     /// Whether a writer is sure to close the file after what is being written now. One that can read
     /// as well may have closed it already, and be writing through a mapping.
     pub fn will_close(&self, ino: Ino) -> bool {
@@ -86,7 +117,7 @@ mod tests {
     fn a_file_is_listed_until_its_last_writer_is_gone() {
         let writers = Writers::default();
         let [first, reader, second] =
-            [libc::O_RDWR, libc::O_RDONLY, libc::O_WRONLY].map(|flags| writers.open(FILE, flags));
+            [libc::O_RDWR, libc::O_RDONLY, libc::O_WRONLY].map(|flags| writers.open(FILE, flags, Caching::Cached));
         writers.release(FILE, reader);
         writers.release(FILE, first);
         assert_eq!(writers.files(), [FILE]);
@@ -98,7 +129,7 @@ mod tests {
     fn only_a_writer_that_can_map_its_file_can_write_after_its_last_close() {
         for (flags, closes_again) in [(libc::O_WRONLY, true), (libc::O_RDWR, false)] {
             let writers = Writers::default();
-            let handle = writers.open(FILE, flags);
+            let handle = writers.open(FILE, flags, Caching::Cached);
             assert!(writers.will_close(FILE));
             writers.note_close(FILE, handle);
             assert_eq!(writers.will_close(FILE), closes_again);

@@ -8,7 +8,7 @@ use bytes::Buf;
 
 use super::machine::World;
 use super::model::Model;
-use crate::fs::{Fs, Ino, Kind};
+use crate::fs::{Fs, Ino, Kind, Protection};
 use crate::meta::{Key, Store, Tag, Totals, Value};
 use crate::pool::Feature;
 use crate::segment::{Segment, SegmentId};
@@ -51,6 +51,8 @@ pub fn check_records(fs: &Fs, model: &Model) {
     for &ino in &inodes {
         let inode = fs.getattr(Ino(ino)).unwrap();
         assert_eq!(inode.mapped, mapped.remove(&ino).unwrap_or(0), "mapped bytes of {inode:?}");
+        let is_flagged = store.pool().label().has_feature(Feature::ProtectedFiles);
+        assert!(is_flagged || inode.protection == Protection::NONE, "the feature flag is missing for {inode:?}");
         match model.nodes.get(&inode.ino).filter(|node| node.nlink > 0) {
             Some(node) if node.kind == Kind::File && !orphans.contains(&ino) => {
                 assert_eq!(inode.mapped, node.data.iter().filter(|&&byte| byte != 0).count() as u64, "holes of {ino}");

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::fs::{Cookie, Fs, Ino, Inode, Kind, ROOT};
+use crate::fs::{Cookie, Fs, Ino, Inode, Kind, Protection, ROOT};
 use crate::wire::checksum;
 
 pub type Name = Vec<u8>;
@@ -14,6 +14,7 @@ pub type Name = Vec<u8>;
 pub struct Node {
     pub kind: Kind,
     pub perm: u16,
+    pub protection: Protection,
     pub nlink: u32,
     /// A file's contents or a link's target. No zero is ever written, so the zeros are the holes.
     pub data: Vec<u8>,
@@ -23,12 +24,20 @@ pub struct Node {
 
 impl Node {
     pub fn new(kind: Kind, perm: u16, nlink: u32) -> Self {
-        Self { kind, perm, nlink, data: Vec::new(), xattrs: BTreeMap::new(), entries: BTreeMap::new() }
+        Self {
+            kind,
+            perm,
+            protection: Protection::NONE,
+            nlink,
+            data: Vec::new(),
+            xattrs: BTreeMap::new(),
+            entries: BTreeMap::new(),
+        }
     }
 
     pub fn read(fs: &Fs, ino: Ino) -> Result<Self> {
-        let Inode { kind, perm, nlink, size, target, .. } = fs.getattr(ino)?;
-        let mut node = Self { data: target, ..Self::new(kind, perm, nlink) };
+        let Inode { kind, perm, protection, nlink, size, target, .. } = fs.getattr(ino)?;
+        let mut node = Self { protection, data: target, ..Self::new(kind, perm, nlink) };
         for name in fs.listxattr(ino)? {
             node.xattrs.insert(name.clone(), fs.getxattr(ino, &name)?);
         }
@@ -48,9 +57,10 @@ impl Node {
 
 impl fmt::Debug for Node {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { kind, perm, nlink, data, xattrs, entries } = self;
+        let Self { kind, perm, protection, nlink, data, xattrs, entries } = self;
         let (len, sum, xattrs) = (data.len(), checksum(0, data), xattrs.len());
-        write!(f, "{kind:?} {perm:o}, {nlink} links, {len} bytes ({sum:x}), {xattrs} xattrs, entries {entries:?}")
+        write!(f, "{kind:?} {perm:o}, {protection:?}, ")?;
+        write!(f, "{nlink} links, {len} bytes ({sum:x}), {xattrs} xattrs, entries {entries:?}")
     }
 }
 

@@ -7,7 +7,7 @@ use super::model::{Model, Name, Node};
 use super::{one_in, pick};
 use crate::disk::BLOCK;
 use crate::error::{Error, Result};
-use crate::fs::{Changes, Fs, Ino, Kind, NewNode, ROOT, Rename, SetXattr, Whiteout};
+use crate::fs::{Changes, Fs, Ino, Kind, NewNode, Protection, ROOT, Rename, SetXattr, Whiteout};
 
 /// Beyond this many inodes, random operations make no more.
 const MAX_NODES: usize = 14;
@@ -36,6 +36,8 @@ pub enum Op {
     Chmod(Ino, u16),
     /// With the length of the value, or `None` to remove it.
     Xattr(Ino, Name, Option<usize>),
+    /// Never a random one, since most scenarios count on being able to change their files.
+    Protect(Ino, Protection),
 }
 
 fn bytes(seed: u64, len: usize) -> Vec<u8> {
@@ -134,6 +136,7 @@ impl Op {
             Self::Chmod(ino, perm) => _ = fs.setattr(*ino, &Changes { perm: Some(*perm), ..Changes::default() })?,
             Self::Xattr(ino, name, Some(len)) => fs.setxattr(*ino, name, &bytes(*len as u64, *len), SetXattr::Any)?,
             Self::Xattr(ino, name, None) => fs.removexattr(*ino, name)?,
+            Self::Protect(ino, protection) => fs.protect(*ino, *protection)?,
         }
         Ok(None)
     }
@@ -148,10 +151,11 @@ impl Op {
                 model.nodes.insert(new, Arc::new(node));
                 attach(&mut model, place, new)?;
             }
+            Self::Tmpfile if model.nodes[&ROOT].protection.immutable => return fail(libc::EPERM),
             Self::Tmpfile => _ = model.nodes.insert(new, Arc::new(Node::new(Kind::File, 0o700, 0))),
             Self::Link(ino, place) => {
                 attach(&mut model, place, *ino)?;
-                if model.nodes[ino].kind == Kind::Directory {
+                if is_dir(&model, *ino) || is_protected(&model, *ino) {
                     return fail(libc::EPERM);
                 }
             }
@@ -167,7 +171,12 @@ impl Op {
                     attach(&mut model, from, new)?;
                 }
             }
-            Self::Write(ino, range, seed) => write(model.node_mut(*ino), range.start, &bytes(*seed, range.len())),
+            Self::Write(ino, range, seed) => write(model.node_mut(*ino), range.start, &bytes(*seed, range.len()))?,
+            Self::Truncate(ino, _) | Self::Punch(ino, _) | Self::Chmod(ino, _) | Self::Xattr(ino, ..)
+                if is_protected(&model, *ino) =>
+            {
+                return fail(libc::EPERM);
+            }
             Self::Truncate(ino, size) => model.node_mut(*ino).data.resize(*size, 0),
             Self::Punch(ino, range) => {
                 let data = &mut model.node_mut(*ino).data;
@@ -180,7 +189,7 @@ impl Op {
                 if from == to && *at < range.end && range.start < at + range.len() {
                     return fail(libc::EINVAL);
                 }
-                write(model.node_mut(*to), *at, &source.data[range]);
+                write(model.node_mut(*to), *at, &source.data[range])?;
             }
             Self::Chmod(ino, perm) => model.node_mut(*ino).perm = *perm,
             Self::Xattr(ino, name, Some(len)) => {
@@ -189,6 +198,7 @@ impl Op {
             Self::Xattr(ino, name, None) => {
                 model.node_mut(*ino).xattrs.remove(name).ok_or(Error::code(libc::ENODATA))?;
             }
+            Self::Protect(ino, protection) => model.node_mut(*ino).protection = *protection,
         }
         Ok(model)
     }
@@ -198,11 +208,16 @@ fn clip(range: &Range<usize>, len: usize) -> Range<usize> {
     range.start.min(len)..range.end.min(len)
 }
 
-fn write(node: &mut Node, offset: usize, bytes: &[u8]) {
-    if !bytes.is_empty() {
-        node.data.resize(node.data.len().max(offset + bytes.len()), 0);
-        node.data[offset..][..bytes.len()].copy_from_slice(bytes);
+fn write(node: &mut Node, offset: usize, bytes: &[u8]) -> Result<()> {
+    if bytes.is_empty() {
+        return Ok(());
     }
+    if node.protection.immutable || (node.protection.append_only && offset < node.data.len()) {
+        return fail(libc::EPERM);
+    }
+    node.data.resize(node.data.len().max(offset + bytes.len()), 0);
+    node.data[offset..][..bytes.len()].copy_from_slice(bytes);
+    Ok(())
 }
 
 fn find(model: &Model, (dir, name): &Place) -> Result<Ino> {
@@ -213,10 +228,23 @@ fn is_dir(model: &Model, ino: Ino) -> bool {
     model.nodes[&ino].kind == Kind::Directory
 }
 
+fn is_protected(model: &Model, ino: Ino) -> bool {
+    model.nodes[&ino].protection != Protection::NONE
+}
+
+/// Whether a name exists that the flags of its file or its directory keep in place.
+fn is_fixed(model: &Model, place: &Place) -> bool {
+    find(model, place).is_ok_and(|ino| is_protected(model, ino) || is_protected(model, place.0))
+}
+
 fn attach(model: &mut Model, (dir, name): &Place, ino: Ino) -> Result<()> {
     model.node_mut(ino).nlink += 1;
     model.node_mut(*dir).nlink += u32::from(is_dir(model, ino));
-    model.node_mut(*dir).entries.insert(name.clone(), ino).map_or(Ok(()), |_| fail(libc::EEXIST))
+    match model.node_mut(*dir).entries.insert(name.clone(), ino) {
+        Some(_) => fail(libc::EEXIST),
+        None if model.nodes[dir].protection.immutable => fail(libc::EPERM),
+        None => Ok(()),
+    }
 }
 
 fn detach(model: &mut Model, place: &Place) -> Result<Ino> {
@@ -228,6 +256,9 @@ fn detach(model: &mut Model, place: &Place) -> Result<Ino> {
 }
 
 fn remove(model: &mut Model, place: &Place, open: bool) -> Result<()> {
+    if is_fixed(model, place) {
+        return fail(libc::EPERM);
+    }
     let ino = detach(model, place)?;
     if !model.nodes[&ino].entries.is_empty() {
         return fail(libc::ENOTEMPTY);
@@ -248,6 +279,7 @@ fn rename(model: &mut Model, from: &Place, to: &Place, mode: Rename) -> Result<(
         (Some(target), _) if model.is_within(from.0, target) => {
             return fail(if mode == Rename::Exchange { libc::EINVAL } else { libc::ENOTEMPTY });
         }
+        _ if is_fixed(model, from) || is_fixed(model, to) => return fail(libc::EPERM),
         (Some(target), Rename::Exchange) => {
             detach(model, from)?;
             detach(model, to)?;

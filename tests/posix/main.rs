@@ -10,6 +10,7 @@ mod mounts;
 mod names;
 mod overlay;
 mod permissions;
+mod protection;
 
 use std::fs::File;
 use std::path::Path;

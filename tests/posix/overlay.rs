@@ -31,7 +31,7 @@ fn a_rename_can_leave_a_whiteout() {
 
 /// What a container does to its image.
 const WORK: &str = r#"
-    echo more >>appended; chmod 600 chmodded; ln linked link; truncate -s 2 truncated
+    echo more >>appended; chmod 600 chmodded; ln linked link; truncate -s 2 truncated; chattr +i locked
     rm deleted; mv renamed new-name; mv replacing replaced; mv recreated aside; echo anew >recreated
     rm -r gone; rm -r opaque; mkdir opaque; echo fresh >opaque/fresh
     mv moved kept/moved; rm kept/moved/one; mv kept/one one
@@ -50,15 +50,16 @@ fn an_overlay_on_the_pool_acts_like_one_on_the_backing_filesystem() {
     let mut pool = pool();
     pool.sh(r#"
         mkdir image; cd image
-        for name in appended chmodded linked truncated deleted renamed replacing replaced recreated; do
+        for name in appended chmodded linked truncated locked deleted renamed replacing replaced recreated; do
             echo $name >$name
         done
         for dir in gone opaque moved kept emptied; do mkdir -p $dir/sub; echo 1 >$dir/one; echo 2 >$dir/sub/two; done
-        setfattr -n user.note -v kept appended; cp -a . ../mnt/image
+        setfattr -n user.note -v kept appended; cp -a . ../mnt/image; chattr +A appended
     "#)
         .ok();
     let report = r#"
         find . -type d -printf '%p %m\n' -o -printf '%p %y %m %s %n\n' | sort; grep -r . | sort; getfattr -d appended
+        rm locked 2>&1 || :
     "#;
     let setups = [("image", "redirect_dir=off"), ("mnt/image", "redirect_dir=on,index=on,metacopy=on")];
     let work_and_report = format!("{WORK}{report}");

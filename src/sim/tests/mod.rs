@@ -8,6 +8,7 @@ mod fuzz;
 mod identity;
 mod journal;
 mod memory;
+mod names;
 mod repair;
 mod resting;
 mod sectors;

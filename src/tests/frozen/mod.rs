@@ -3,6 +3,7 @@
 //! The archives in `tests/data` are never made again. A later format adds its own archive, of the
 //! pool that `PBFS_FREEZE=DIR cargo test frozen::today` leaves in DIR.
 
+mod protection;
 mod sharing;
 
 use std::path::{Path, PathBuf};
@@ -57,6 +58,16 @@ fn host() -> Arc<dyn Host> {
 
 fn open(dir: &Path, mode: Mode) -> Arc<Volume> {
     Volume::open(Pool::open(&host(), &options(dir, mode)).unwrap()).unwrap()
+}
+
+fn three_disks(dir: &Path, mode: Mode) -> Options {
+    let mut options = options(dir, mode);
+    options.disks.truncate(3);
+    options
+}
+
+fn open_three(dir: &Path, mode: Mode) -> Arc<Volume> {
+    Volume::open(Pool::open(&host(), &three_disks(dir, mode)).unwrap()).unwrap()
 }
 
 fn file(fs: &Fs, dir: Ino, name: &[u8], data: &[u8]) -> Ino {

@@ -5,13 +5,11 @@
 //! every record that comes with it, as `PBFS_FREEZE_SHARING=DIR cargo test frozen::sharing` leaves it.
 
 use std::path::Path;
-use std::sync::Arc;
 
-use super::{host, options, pattern, unpack};
+use super::{open_three, pattern, unpack};
 use crate::fs::{Fs, ROOT};
-use crate::maintain::Volume;
 use crate::meta::{Key, Need, Recount, Tag};
-use crate::pool::{Feature, Mode, Pool};
+use crate::pool::{Feature, Mode};
 use crate::step::Step;
 
 const DOCUMENT: usize = 20_000;
@@ -19,12 +17,6 @@ const TILE: usize = 100;
 const TILES: usize = 4096;
 const JOURNALED: usize = 3_000;
 const DISTINCT: u64 = (DOCUMENT + TILE + JOURNALED) as u64;
-
-fn open(dir: &Path, mode: Mode) -> Arc<Volume> {
-    let mut options = options(dir, mode);
-    options.disks.truncate(3);
-    Volume::open(Pool::open(&host(), &options).unwrap()).unwrap()
-}
 
 fn verify(fs: &Fs) {
     let contents = |name: &str| fs.read(fs.lookup(ROOT, name.as_bytes()).unwrap().ino, 0, 1 << 20).unwrap();
@@ -36,13 +28,13 @@ fn verify(fs: &Fs) {
 
 /// The pool has to read right as it is, and to end up with exact counts and without its dead space.
 fn verify_and_count(dir: &Path, flagged: bool) {
-    let volume = open(dir, Mode::ReadOnly);
+    let volume = open_three(dir, Mode::ReadOnly);
     verify(volume.fs());
     assert_eq!(volume.pool().label().has_feature(Feature::SharedCounts), flagged);
     assert!(volume.fs().usage().unwrap().used > 2 * DISTINCT);
     volume.close().unwrap();
 
-    let volume = open(dir, Mode::ReadWrite);
+    let volume = open_three(dir, Mode::ReadWrite);
     for _ in 0..2 {
         while volume.step().unwrap() {}
         volume.rest().unwrap();
@@ -51,7 +43,7 @@ fn verify_and_count(dir: &Path, flagged: bool) {
     assert!(totals.live == DISTINCT && totals.dead < DISTINCT, "{totals:?}");
     volume.close().unwrap();
 
-    let volume = open(dir, Mode::ReadOnly);
+    let volume = open_three(dir, Mode::ReadOnly);
     verify(volume.fs());
     assert!(volume.pool().label().has_feature(Feature::SharedCounts));
     assert_eq!(volume.fs().usage().unwrap().used, DISTINCT);
@@ -60,7 +52,7 @@ fn verify_and_count(dir: &Path, flagged: bool) {
 /// Stops with one segment counted and half moved, one half counted, and one that waits to be counted.
 fn build(dir: &Path) {
     unpack("format-1-copies", dir);
-    let volume = open(dir, Mode::ReadWrite);
+    let volume = open_three(dir, Mode::ReadWrite);
     let (store, ino) = (volume.fs().store(), volume.fs().lookup(ROOT, b"copy0").unwrap().ino);
     assert_eq!(Recount::default().step(store), Ok(Step::Worked));
     let mut txn = store.begin(Need::Moving(DOCUMENT)).unwrap();
