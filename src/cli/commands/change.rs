@@ -1,7 +1,7 @@
 //! The commands that change the disks or the code of a mounted pool: add, remove, replace and recode.
 
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::job::{self, member};
 use crate::cli::args::{AddArgs, ChangeArgs, RecodeArgs, RemoveArgs, ReplaceArgs};
@@ -11,7 +11,7 @@ use crate::code::Params;
 use crate::control::{Daemon, Job};
 use crate::error::Error;
 use crate::output::{self, count};
-use crate::status::text;
+use crate::status::{DiskStatus, text};
 use crate::text::show;
 
 pub fn add(args: &AddArgs) -> Result {
@@ -23,14 +23,26 @@ pub fn add(args: &AddArgs) -> Result {
 }
 
 pub fn remove(args: &RemoveArgs) -> Result {
+    check_member_for_first_release(&args.change, &args.disk)?;
     change(&args.change, Job::Remove(member(&args.disk)?), format!("removed {}", show(&args.disk)))
 }
 
 pub fn replace(args: &ReplaceArgs) -> Result {
+    check_member_for_first_release(&args.change, &args.old)?;
     let new = disks::single(&args.new)?;
     disks::refuse_unmounted(std::slice::from_ref(&new))?;
     let job = Job::Replace { old: member(&args.old)?, new: new.into() };
     change(&args.change, job, format!("replaced {} with {}", show(&args.old), show(&args.new)))
+}
+
+/// A daemon of the first release reports success for a disk that never was a member.
+fn check_member_for_first_release(args: &ChangeArgs, disk: &Path) -> Result<()> {
+    let (daemon, path) = (daemon(args)?, show(&absolute(disk)?));
+    let is_named = |member: &DiskStatus| member.path == path || disk.ends_with(&member.id);
+    if daemon.address.is_abstract() && !daemon.status()?.0.disks.iter().any(is_named) {
+        return Err(Error::refused(format!("{path} is not a disk of this pool; `pbfs status` lists them")).into());
+    }
+    Ok(())
 }
 
 pub fn recode(args: &RecodeArgs) -> Result {

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use super::seeded;
 use crate::code::{Family, Params};
-use crate::maintain::Task;
+use crate::maintain::{Achieved, Task};
 use crate::pool::Mode;
-use crate::sim::machine::Machine;
+use crate::sim::machine::{Machine, Moment};
 use crate::sim::pick_some;
 use crate::sim::rig::{DISK_SIZE, KIB, MIB, Rig, code, disk, machine_with};
 use crate::status::DiskState;
@@ -162,6 +162,35 @@ fn any_k_disks_give_up_every_file_without_being_written_to() {
                 (0..5).filter(|number| ![a, b].contains(number)).for_each(|number| _ = world.pull(&disk(number)));
             };
             assert_eq!(rig.fork(lose_others).machine.time(), 0);
+        }
+    });
+}
+
+#[test]
+fn a_change_can_be_cancelled_at_any_point_and_the_power_cut_meanwhile() {
+    seeded(|| {
+        for task in [Task::Recode(code(3, 2)), Task::Recode(code(4, 1)), Task::Remove(disk(0))] {
+            let mut rig = Rig::filled(2, 2, 5);
+            rig.sync().unwrap();
+            let mount = |Moment { mut world, .. }| {
+                world.cut_power();
+                Rig::mount(Machine::boot(world), rig.options.clone(), vec![rig.model.clone()])
+            };
+            let mut cancelled = 0;
+            for mut interrupted in
+                rig.machine.moments_in(5, || _ = rig.volume.run(task.clone()).unwrap()).into_iter().map(mount)
+            {
+                let mut report = Achieved::AsAsked;
+                let moments =
+                    interrupted.machine.moments_in(3, || report = interrupted.volume.run(Task::Cancel).unwrap());
+                moments.into_iter().map(mount).for_each(|mut crashed| crashed.assert_sound());
+                interrupted.assert_sound();
+                if matches!(report, Achieved::Described(text) if text.starts_with("cancelled")) {
+                    cancelled += 1;
+                    assert_eq!((interrupted.volume.pool().label().code, interrupted.members().len()), (code(2, 2), 5));
+                }
+            }
+            assert!(cancelled > 0, "{task:?}");
         }
     });
 }
