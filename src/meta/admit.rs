@@ -74,7 +74,10 @@ impl Admission {
     fn find_room(&self, need: Need) -> Result<()> {
         self.policy.checkpoint_while_it_fits();
         let space = &self.table.space;
-        if need == Need::Nothing && space.gauges().backlog.dirty_keys >= KEYS_PER_STEP && space.room().tight {
+        if need == Need::Nothing
+            && space.gauges().backlog.dirty_keys >= KEYS_PER_STEP
+            && !space.room().fits_checkpoint()
+        {
             self.reclaim_for_writer();
         }
         while need != Need::Nothing && !self.fits(need, space.room()) {

@@ -251,3 +251,17 @@ fn scrub_and_repair_leave_shards_alone_that_the_user_may_not_read() {
     assert_eq!(status["scrub"]["damaged"], 0, "{status:#}");
     assert_eq!(status["damaged"], serde_json::json!([]), "{status:#}");
 }
+
+#[test]
+fn one_closed_file_of_metadata_is_done_without() {
+    let mut pool = Pool::mounted(2, &["--data", "1", "--parity", "1"]);
+    pool.sh("echo kept > mnt/file").ok();
+    pool.unmount();
+    for file in ["journal", "pages"] {
+        let script = format!(
+            "mkdir {file}; chown -R 1001 d? {file}; chown 0 d1/pbfs-*/{file}; user pbfs extract --disks d? --to {file}
+             grep kept {file}/file"
+        );
+        with_user(&pool, &script).ok().says("has the owner root");
+    }
+}

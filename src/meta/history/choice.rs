@@ -59,7 +59,9 @@ impl State {
         });
         let (id, root, journal_id) = roots.rev().max_by_key(|(_, root, _)| root.number)?;
         let files: Vec<_> = disks.iter().map(|disk| &disk.journal).collect();
-        let journal = Journal::load(mirror::seed(label), journal_id, &files).after_stamp(root.last_stamp);
+        // The first release has not recorded it, but no record from before a root has a later epoch than the root.
+        let last_stamp = root.last_stamp.unwrap_or(root.number | u64::from(u32::MAX));
+        let journal = Journal::load(mirror::seed(label), journal_id, &files).after_stamp(last_stamp);
         Some(Self { root_from: Some(id), position: journal.position(root.number), journal, follows: root.follows })
     }
 

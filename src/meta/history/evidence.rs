@@ -3,9 +3,10 @@
 mod access;
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 
-use crate::disk::{Pending, unless_damaged};
+use crate::disk::{is_denial, unless_damaged};
 use crate::error::{Error, Result};
 use crate::meta::keeper::has_lost_pages;
 use crate::meta::mirror::{self, JournalFile, Mirrors, Root};
@@ -57,8 +58,6 @@ pub(super) struct EvidenceReader<'a> {
     roots: BTreeMap<DiskId, usize>,
 }
 
-type Reading = Pending<(Option<Root>, JournalFile)>;
-
 fn open_metadata(pool: &Arc<Pool>, root: Arc<Root>, guest: Option<Member>) -> Result<(Arc<Mirrors>, Tree)> {
     let mirrors = Arc::new(Mirrors::at(pool.clone(), root, guest));
     Ok((mirrors.clone(), Tree::open(mirrors)?))
@@ -71,7 +70,7 @@ impl<'a> EvidenceReader<'a> {
 
     /// Every disk that was found when the pool was opened, in the order in which they were given.
     pub fn read_all(&mut self) -> Result<Vec<Evidence>> {
-        access::check(self.pool)?;
+        let does_without_closed_files = access::check(self.pool)?;
         let (label, found) = (self.pool.label(), self.pool.take_found_labels());
         let members: Vec<_> = found.iter().map(|disk| self.pool.member(disk.id)).collect();
         let later_shards = segment::later_epochs(&label, members.iter().flatten())?;
@@ -80,7 +79,10 @@ impl<'a> EvidenceReader<'a> {
         let mut disks = Vec::new();
         for (disk, reading) in found.into_iter().zip(readings) {
             let (root, journal) = match reading {
-                Some((reading, member)) => self.finish(&member, reading, None)?,
+                Some((reading, member)) => match reading.wait() {
+                    Err(error) if does_without_closed_files && is_denial(&error) => Default::default(),
+                    copy => self.finish(&member, copy, None)?,
+                },
                 None => Default::default(),
             };
             disks.push(Evidence {
@@ -114,7 +116,7 @@ impl<'a> EvidenceReader<'a> {
     /// A disk that the pool has not taken in yet.
     pub fn read_guest(&mut self, member: &Member, label: Option<&Label>) -> Result<Evidence> {
         let ours = self.pool.label();
-        let (root, journal) = self.finish(member, mirror::read_copy(&ours, member), Some(member.clone()))?;
+        let (root, journal) = self.finish(member, mirror::read_copy(&ours, member).wait(), Some(member.clone()))?;
         Ok(Evidence {
             id: member.id(),
             name: show(member.drive().path()),
@@ -130,11 +132,10 @@ impl<'a> EvidenceReader<'a> {
     fn finish(
         &mut self,
         member: &Member,
-        reading: Reading,
+        copy: io::Result<(Option<Root>, JournalFile)>,
         guest: Option<Member>,
     ) -> Result<(Option<RootSeen>, JournalFile)> {
-        let (root, journal) =
-            unless_damaged(reading.wait()).map_err(|error| member.annotate(error))?.unwrap_or_default();
+        let (root, journal) = unless_damaged(copy).map_err(|error| member.annotate(error))?.unwrap_or_default();
         let Some(root) = root.map(Arc::new) else { return Ok((None, journal)) };
         let index = self.opened.iter().position(|opened| opened.root == root).unwrap_or_else(|| {
             self.opened.push(Opened { root: root.clone(), metadata: open_metadata(self.pool, root.clone(), guest) });

@@ -516,6 +516,7 @@ fn a_last_record_that_fills_the_file_on_every_mirror_is_a_power_cut() {
 fn as_first_release(play: &Play) -> Vec<Evidence> {
     let mut disks = play.disks.clone();
     disks.iter_mut().flat_map(|disk| &mut disk.label).for_each(|label| label.history = Default::default());
+    disks.iter_mut().flat_map(|disk| &mut disk.root).for_each(|root| (root.follows, root.last_stamp) = (None, None));
     for bytes in disks.iter_mut().map(|disk| &mut disk.journal.bytes).filter(|bytes| !bytes.is_empty()) {
         play.journal.records().iter().for_each(|record| bytes[record.end() - 8..record.end()].fill(0));
         bytes[play.journal.len()..].fill(0);
@@ -537,16 +538,28 @@ fn a_journal_of_the_first_release_shows_a_gap_by_its_stamps() {
 
 #[test]
 fn a_clone_is_refused_together_with_a_damaged_journal_of_the_first_release() {
-    for commits in 2..5 {
+    for (earlier_commits, commits) in [(1, 2), (1, 4), (0, 3)] {
         let mut original = Play::new(2, 1);
-        original.commit();
+        (0..earlier_commits).for_each(|_| original.commit());
         let (mut clone, parted_at) = (original.clone(), original.journal.len());
         clone.mount(false);
         (0..commits).for_each(|_| original.commit());
-        let mut disks = [&as_first_release(&original)[..1], &clone.disks[1..]].concat();
-        disks[0].journal.bytes[parted_at + 50] ^= 1;
-        assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
+        for damage in [8..9, 50..51, 0..BLOCK] {
+            let mut disks = [&as_first_release(&original)[..1], &clone.disks[1..]].concat();
+            disks[0].journal.bytes[parted_at..][damage].iter_mut().for_each(|byte| *byte = !*byte);
+            assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::Diverged));
+        }
     }
+}
+
+#[test]
+fn a_damaged_first_record_of_the_first_release_is_noticed_by_its_epoch() {
+    let mut play = Play::new(2, 1);
+    play.commit();
+    let mut disks = as_first_release(&play);
+    disks.remove(1);
+    disks[0].journal.bytes[50] ^= 1;
+    assert_eq!(obstacle(&choose(&disks, Mode::ReadWrite)), Some(ObstacleKind::ShortJournal));
 }
 
 #[test]

@@ -258,7 +258,12 @@ impl Healer {
             let reads: Vec<_> = members.iter().map(|member| start_reading_group(member, group)).collect();
             let mut sources = self.unread_sources();
             for (member, read) in members.iter().zip(reads) {
-                match self.find_lacking(member, unless_damaged(read.wait())?, &root, group, &mut sources) {
+                // Opening has decided already whether the pool can do without files that this user may not read.
+                let stored = match read.wait() {
+                    Err(error) if disk::is_denial(&error) => None,
+                    read => unless_damaged(read)?,
+                };
+                match self.find_lacking(member, stored, &root, group, &mut sources) {
                     Ok(lacking) => {
                         failed.extend((!lacking.writes.is_empty()).then_some(member.id()));
                         self.note_gaps(member.id(), group, lacking.gaps);

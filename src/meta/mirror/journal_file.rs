@@ -168,9 +168,9 @@ impl Journal {
         }
     }
 
-    /// Tells it the highest stamp that had been given out at its checkpoint.
-    pub fn after_stamp(self, earlier_stamp: Option<u64>) -> Self {
-        Self { earlier_stamp, ..self }
+    /// Tells it the highest stamp that can have been given out at its checkpoint.
+    pub fn after_stamp(self, earlier_stamp: u64) -> Self {
+        Self { earlier_stamp: Some(earlier_stamp), ..self }
     }
 
     pub fn records(&self) -> &[Record] {
@@ -257,12 +257,18 @@ impl Journal {
     }
 
     /// How many headers lie beyond the record that is broken. A single one may be an old record's, with a damaged
-    /// stamp, so it counts only if its record follows on from the broken one.
+    /// stamp. So it counts only if its record follows on from the broken one, or its stamp does.
     fn later_records(&self, file: &JournalFile) -> usize {
-        match self.newer_headers(file, self.len() + BLOCK).count() {
-            1 if !file.has_successor_of(self.len(), self.records.last().map_or(0, Record::stamp)) => 0,
-            count => count,
-        }
+        let headers: Vec<_> = self.newer_headers(file, self.len() + BLOCK).collect();
+        let (&[only], Some(last)) = (&headers[..], self.last_stamp()) else { return headers.len() };
+        // The lower half of a stamp counts the attempts of one mount.
+        let is_next_but_one = file.stamp_at(only).is_some_and(|stamp| stamp as u32 == (last as u32).wrapping_add(2));
+        usize::from(is_next_but_one || file.has_successor_of(self.len(), last))
+    }
+
+    /// Any record with a higher stamp than this comes after the journal.
+    fn last_stamp(&self) -> Option<u64> {
+        self.records.last().map(Record::stamp).or(self.earlier_stamp)
     }
 
     /// The latest epoch that a record beyond the broken one claims to be from.
@@ -323,7 +329,7 @@ impl Journal {
 
     /// The offsets, from `offset` on, at which a record begins that is newer than the last one.
     fn newer_headers<'a>(&'a self, file: &'a JournalFile, offset: usize) -> impl Iterator<Item = usize> + 'a {
-        let is_newer = |at: &usize| self.records.last().is_some_and(|last| file.stamp_at(*at) > Some(last.stamp()));
+        let is_newer = |at: &usize| self.last_stamp().is_some_and(|last| file.stamp_at(*at) > Some(last));
         (offset..file.bytes.len()).step_by(BLOCK).filter(is_newer)
     }
 

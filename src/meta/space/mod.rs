@@ -22,6 +22,8 @@ use crate::segment::{Geometry, SegmentId, Segments};
 
 /// Segments' worth of space that only the cleaner may use, so that it can always make more.
 pub const CLEANER_SEGMENTS: u64 = 2;
+/// What a filesystem may need for a new directory and its own records, beside a shard.
+const SEALING_SLACK: u64 = 64 << 10;
 /// More than can be written in `AMPLE_FOR`, or than a checkpoint can need.
 const AMPLE: u64 = 2 << 30;
 const AMPLE_FOR: Duration = Duration::from_millis(20);
@@ -141,6 +143,7 @@ impl Space {
         // As with free space, a little goes to the filesystems' own blocks.
         let coming = lagging + kept + dead.reclaimable - dead.reclaimable / 128;
         let shard_of_unsealed = Geometry::fit(label.code, (unsealed as usize).clamp(1, stripe.len)).file_len();
+        let needed_to_seal = shard_of_unsealed + shard_of_unsealed / 128 + SEALING_SLACK;
         let usable_now = if tight { 0 } else { on_disks };
         Room {
             used: totals.live,
@@ -149,7 +152,7 @@ impl Space {
             available: (usable_now + coming).saturating_sub(unsealed + reserve + lost_margins),
             for_moving: fits.max(borrowed),
             tight,
-            can_seal: unsealed == 0 || capacity.count_with_free(shard_of_unsealed) >= label.code.k(),
+            can_seal: unsealed == 0 || capacity.count_with_free(needed_to_seal) >= label.code.k(),
             dead_in_open_segments: dead.in_open_segments,
             lagging,
             headroom,

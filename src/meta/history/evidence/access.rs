@@ -7,15 +7,15 @@ use crate::error::{Error, Result};
 use crate::pool::{Member, Mode, Pool, Role};
 
 /// Fails where going on would write without files that are there, or would make data look lost.
-/// Otherwise the pool does without them, and warns.
-pub(super) fn check(pool: &Pool) -> Result<()> {
+/// Otherwise the pool does without them, and warns. Returns whether a disk that is here has such files.
+pub(super) fn check(pool: &Pool) -> Result<bool> {
     let mut absent = pool.roster();
     absent.retain(|status| status.role != Role::Spare && pool.member(status.id).is_none());
     let notes = absent.iter().filter_map(|status| status.note.clone());
     let wholly_closed: Vec<_> = notes.filter(|note| disk::tells_of_denial(note)).collect();
     let partly_closed = find_closed_files(pool);
     let denials = [&partly_closed[..], &wholly_closed[..]].concat();
-    let Some(first) = denials.first() else { return Ok(()) };
+    let Some(first) = denials.first() else { return Ok(false) };
 
     let would_write_without_them = match pool.options().mode {
         Mode::Force => true,
@@ -28,7 +28,7 @@ pub(super) fn check(pool: &Pool) -> Result<()> {
         return Err(Error::new(libc::EACCES, format!("{first}{others}")));
     }
     denials.into_iter().for_each(|denial| pool.warnings.add(denial));
-    Ok(())
+    Ok(!partly_closed.is_empty())
 }
 
 /// One denial for each disk that is here and has any. Root is spared the search.
