@@ -9,6 +9,7 @@ mod open;
 mod request;
 mod serve;
 mod start;
+mod underneath;
 
 pub use open::{local_host, open_pool, serving};
 pub use request::Request;

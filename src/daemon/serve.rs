@@ -69,7 +69,9 @@ pub fn serve(pool: Arc<Pool>, request: Request, starter: Starter) -> Result<()> 
 
 fn remember_disk_mounts(pool: &Pool, mount_point: &Path) {
     if !pool.read_only() {
-        bare::remember(mount_point, pool.label().members.iter().map(|entry| entry.mount_point.as_path()));
+        let label = pool.label();
+        let disks = label.members.iter().map(|entry| [entry.mount_point.as_path(), &entry.path]);
+        bare::remember(mount_point, &label.pool.to_string(), disks);
     }
 }
 

@@ -8,7 +8,7 @@ use super::background::{self, Starter};
 use super::open::{local_host, serving};
 use super::request::Request;
 use super::serve::serve;
-use super::{io_flusher, logging};
+use super::{io_flusher, logging, underneath};
 use crate::control::Daemon;
 use crate::disk::Host;
 use crate::error::{Error, Result};
@@ -41,6 +41,7 @@ pub fn run<E: From<Error>>(
     abort_on_panic();
     io_flusher::enter();
 
+    underneath::check(&host, &request.pool, &request.mount_point)?;
     let pool = open(&host, &request.pool)?;
     // Members that were added later need not be on the command line.
     check_overlap(&request, &pool.roster().into_iter().map(|member| member.path).collect::<Vec<_>>())?;

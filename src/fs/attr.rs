@@ -1,5 +1,7 @@
 //! Reads and changes an inode's mode, owner, times, size and flags.
 
+use std::ops::Range;
+
 use super::acl;
 use super::filesystem::Fs;
 use super::inode::{Inode, MAX_SIZE, PERMISSIONS};
@@ -91,6 +93,17 @@ impl Fs {
         let inode = Inode::load(&txn, ino)?;
         if inode.protection != protection {
             Inode { protection, ctime: Time::now(), ..inode }.save(&mut txn);
+        }
+        txn.apply()
+    }
+
+    /// Cuts off an append that was reported as failed, if the file still ends with it, also if that is append-only.
+    pub fn take_back_append(&self, ino: Ino, appended: Range<u64>) -> Result<()> {
+        let (mut txn, mut inode) = self.begin_on_file(ino, Need::Nothing)?;
+        inode.protection.check_adding()?;
+        if inode.size == appended.end {
+            self.resize(&mut txn, &mut inode, appended.start)?;
+            inode.save(&mut txn);
         }
         txn.apply()
     }

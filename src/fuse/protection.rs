@@ -34,7 +34,10 @@ impl Service {
         let _unchanging = self.protecting.read();
         let protection = self.fs.protection(ino)?;
         if flags & libc::O_APPEND == 0 { protection.check_changing() } else { protection.check_adding() }?;
-        Ok(self.writers.open(ino, flags, if protection.append_only { Caching::Uncached } else { Caching::Cached }))
+        // A mapping of the last page could write back zeros over what such a writer has appended.
+        let has_uncached_writer = self.writers.presence(ino, |caching| caching == Caching::Uncached) != Presence::Gone;
+        let caching = if protection.append_only || has_uncached_writer { Caching::Uncached } else { Caching::Cached };
+        Ok(self.writers.open(ino, flags, caching))
     }
 
     /// The kernel holds the inode's lock meanwhile, so the file's writers stand still while this waits.
@@ -75,13 +78,27 @@ impl Service {
     ) -> Result<u64> {
         let (len, durably) = (data.len() as u64, flags & libc::O_DSYNC != 0);
         self.drop_privileges(ino, unprivileged)?;
+        self.take_back_failed_append(ino, offset)?;
+        let is_append = offset >= self.fs.getattr(ino)?.size;
         self.fs.write_and_touch(ino, offset, data)?;
         self.lost_writes.note_replaced(ino, offset..offset + len);
         // Readers have the last page in their cache, and not every kernel drops it.
-        self.acknowledge(self.page_cache.flush(ino, offset, Some(offset + len)), durably)?;
-        if durably {
-            self.fs.check_parity(ino)?;
+        let outcome = self.acknowledge(self.page_cache.flush(ino, offset, Some(offset + len)), durably);
+        let outcome = outcome.and_then(|()| if durably { self.fs.check_parity(ino) } else { Ok(()) });
+        if outcome.is_err() && is_append {
+            self.failed_appends.lock().insert(ino, offset..offset + len);
         }
-        Ok(len)
+        outcome.map(|()| len)
+    }
+
+    /// After an error the kernel keeps the old size. So it sends the next append to the same offset, where an
+    /// append-only file would refuse it for ever.
+    fn take_back_failed_append(&self, ino: Ino, offset: u64) -> Result<()> {
+        let Some(failed) = self.failed_appends.lock().get(&ino).cloned() else { return Ok(()) };
+        if failed.start == offset {
+            self.fs.take_back_append(ino, failed)?;
+        }
+        self.failed_appends.lock().remove(&ino);
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! What the adapter's threads share, and the steps that several kinds of request have in common.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -24,6 +25,8 @@ pub struct Service {
     pub writers: Writers,
     /// Keeps files from being opened for writing while the flags of one are changed.
     pub protecting: RwLock<()>,
+    /// For each file, an uncached append that was applied and then reported as failed.
+    pub failed_appends: Mutex<HashMap<Ino, Range<u64>>>,
     /// The kernel leaves `dirsync` to the filesystem, and `sync` too for all calls but `write`.
     flags: MountFlags,
     awaiting_sync: Mutex<Vec<(INodeNo, ReplyEmpty)>>,
@@ -50,6 +53,7 @@ impl Service {
             closing: Closing::default(),
             writers: Writers::default(),
             protecting: RwLock::default(),
+            failed_appends: Mutex::default(),
             flags,
             awaiting_sync: Mutex::default(),
         }

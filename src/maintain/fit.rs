@@ -1,14 +1,15 @@
 //! Works out how much a pool would hold with other disks or another code. It reads memory only.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::repair::Survey;
 use crate::code::Params;
+use crate::disk::Place;
 use crate::error::{Error, Result};
 use crate::meta::{CLEANER_SEGMENTS, Store};
-use crate::pool::{Capacity, DiskId, Member, Prospect, Role};
+use crate::pool::{Capacity, DiskId, Member, Prospect, Role, shared_devices};
 use crate::segment::Geometry;
 use crate::status::{CodeStatus, Forecast};
 use crate::text::{show, show_all, size};
@@ -24,22 +25,25 @@ pub struct Newcomer {
     pub path: PathBuf,
     /// Disks with equal numbers share their free space.
     pub filesystem: u64,
+    pub drives: Vec<u64>,
     pub free: u64,
+}
+
+impl Newcomer {
+    pub fn new(path: &Path, place: &Place, free: u64) -> Self {
+        Self { path: path.to_owned(), filesystem: place.filesystem, drives: place.drives.clone(), free }
+    }
 }
 
 impl From<Prospect> for Newcomer {
     fn from(prospect: Prospect) -> Self {
-        Self { path: prospect.path, filesystem: prospect.place.filesystem, free: prospect.space.free }
+        Self::new(&prospect.path, &prospect.place, prospect.space.free)
     }
 }
 
 impl From<&Member> for Newcomer {
     fn from(member: &Member) -> Self {
-        Self {
-            path: member.drive().path().to_owned(),
-            filesystem: member.place().filesystem,
-            free: member.space().free,
-        }
+        Self::new(member.drive().path(), member.place(), member.space().free)
     }
 }
 
@@ -83,12 +87,16 @@ impl<'a> Fit<'a> {
         self.store.space().totals().live / (label.code.k() * voters.len()) as u64 * label.code.n() as u64
     }
 
-    /// What each disk could hold if it had no shards yet. The disks that join come last.
+    /// The disks that would take data. Those that join come last.
+    fn disks(&self, layout: &Layout) -> Vec<Newcomer> {
+        let staying =
+            self.store.pool().members.active().into_iter().filter(|member| Some(member.id()) != layout.leaving);
+        staying.map(|member| Newcomer::from(&member)).chain(layout.joining.iter().cloned()).collect()
+    }
+
+    /// What each of those could hold if it had no shards yet.
     fn rooms(&self, layout: &Layout) -> Vec<u64> {
-        let pool = self.store.pool();
-        let staying = pool.members.active().into_iter().filter(|member| Some(member.id()) != layout.leaving);
-        let disks: Vec<_> =
-            staying.map(|member| Newcomer::from(&member)).chain(layout.joining.iter().cloned()).collect();
+        let (pool, disks) = (self.store.pool(), self.disks(layout));
         let mut space: BTreeMap<_, _> = disks.iter().map(|disk| (disk.filesystem, disk.free)).collect();
         for member in pool.members.present() {
             let held = self.stored_on(member.id()) + member.reserved();
@@ -184,6 +192,7 @@ impl<'a> Fit<'a> {
             total,
             available: total - room.used,
             remark: None,
+            warnings: shared_devices(self.disks(layout).iter().map(|disk| (disk.path.as_path(), &disk.drives[..]))),
         }
     }
 

@@ -102,7 +102,7 @@ impl Volume {
     pub(super) fn tend_members(&self, delays: Delays) -> Result<Step> {
         let check_size = |old, new: Successor<'_>| {
             // Free space may yet be made on it, so only its size counts.
-            let new = Newcomer { path: new.path.to_owned(), filesystem: new.place.filesystem, free: new.space.total };
+            let new = Newcomer::new(new.path, new.place, new.space.total);
             Fit::new(&self.store, self.published.survey.get()).check_successor(old, new)
         };
         let checks = Checks { history: &|member, label| self.store.check_history(member, label), size: &check_size };

@@ -13,31 +13,42 @@ use super::fstab;
 use super::table::MountTable;
 use crate::error::Result;
 
-const ATTRIBUTE: &str = "user.pbfs.disk-mounts";
+pub const ATTRIBUTE: &str = "user.pbfs.disk-mounts";
 /// On ext4, all attributes of a directory have to fit in one block.
 const LONGEST_VALUE: usize = 2048;
 
-/// Call it before mounting a pool there. Nothing depends on it, so a failure is ignored.
-pub fn remember<'a>(pool_mount_point: &Path, disk_mounts: impl Iterator<Item = &'a Path>) {
-    let mut value = Vec::new();
-    for mount in disk_mounts.filter(|mount| !pool_mount_point.starts_with(mount)) {
-        if value.len() + mount.as_os_str().len() < LONGEST_VALUE {
-            value.extend([mount.as_os_str().as_bytes(), b"\0"].concat());
-        }
-    }
-    let _ = if value.is_empty() {
-        removexattr(pool_mount_point, ATTRIBUTE)
-    } else {
-        setxattr(pool_mount_point, ATTRIBUTE, &value, XattrFlags::empty())
-    };
+/// The last pool at a mount point that had disks on filesystems of their own.
+pub struct LastPool {
+    pub id: String,
+    /// The mounts that those disks lay in, and the disks, in the same order.
+    pub mounts: Vec<PathBuf>,
+    pub disks: Vec<PathBuf>,
 }
 
-/// The mounts that the disks lay in when a pool was last mounted there.
-pub fn remembered(pool_mount_point: &Path) -> Vec<PathBuf> {
+/// Takes the mount and the path of each disk. Call it before mounting. Nothing depends on it, so a failure is ignored.
+pub fn remember<'a>(pool_mount_point: &Path, id: &str, disks: impl Iterator<Item = [&'a Path; 2]>) {
+    let mut value = id.as_bytes().to_vec();
+    for [mount, disk] in disks.filter(|[mount, _]| !pool_mount_point.starts_with(mount)) {
+        let fields = [b"\0", mount.as_os_str().as_bytes(), b"\0", disk.as_os_str().as_bytes()].concat();
+        if value.len() + fields.len() <= LONGEST_VALUE {
+            value.extend(fields);
+        }
+    }
+    if value.len() > id.len() {
+        let _ = setxattr(pool_mount_point, ATTRIBUTE, &value, XattrFlags::empty());
+    } else if remembered(pool_mount_point).is_some_and(|last| last.id == id) {
+        let _ = removexattr(pool_mount_point, ATTRIBUTE);
+    }
+}
+
+pub fn remembered(pool_mount_point: &Path) -> Option<LastPool> {
     let mut value = [0; LONGEST_VALUE];
-    let len = getxattr(pool_mount_point, ATTRIBUTE, &mut value).unwrap_or(0);
-    let mounts = value[..len].split(|&byte| byte == 0).map(|mount| PathBuf::from(OsStr::from_bytes(mount)));
-    mounts.filter(|mount| mount.is_absolute()).collect()
+    let len = getxattr(pool_mount_point, ATTRIBUTE, &mut value).ok()?;
+    let fields: Vec<_> = value[..len].split(|&byte| byte == 0).map(OsStr::from_bytes).collect();
+    let (id, paths) = fields.split_first()?;
+    let pairs = paths.chunks_exact(2).map(|pair| (PathBuf::from(pair[0]), PathBuf::from(pair[1])));
+    let (mounts, disks) = pairs.filter(|(mount, _)| mount.is_absolute()).unzip();
+    Some(LastPool { id: id.to_str()?.to_owned(), mounts, disks })
 }
 
 /// The mount points in fstab, or none if it cannot be read.

@@ -27,7 +27,7 @@ pub use label::{DEFAULT_SHARD, DiskId, Entry, Feature, Label, PoolId, Position, 
 use label_writer::LabelWriter;
 pub use label_writer::{Override, Scrubbed};
 pub use member::Member;
-pub use member::files::CONSENT;
+pub use member::files::{CONSENT, looks_like_a_disk};
 pub use member::state::{MemberStatus, Presence};
 use members::Members;
 pub use membership::{Checks, Delays, HistoryCheck, Occupancy, RoundOutcome, Successor};
@@ -36,6 +36,7 @@ pub use options::{Mode, Options};
 use probe::Prober;
 use reserves::Reserves;
 use warnings::Warnings;
+pub use warnings::shared_devices;
 
 use crate::disk::Host;
 use crate::error::Result;

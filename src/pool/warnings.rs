@@ -34,15 +34,17 @@ impl Warnings {
     /// Those that were added, and one for each device that several of the `active` members share.
     pub(super) fn list(&self, active: &[Member]) -> Vec<String> {
         let mut warnings: Vec<_> = self.0.lock().iter().map(|warning| warning.text.clone()).collect();
-        warnings.extend(shared_devices(active));
+        warnings
+            .extend(shared_devices(active.iter().map(|member| (member.drive().path(), &member.place().drives[..]))));
         warnings
     }
 }
 
-fn shared_devices(members: &[Member]) -> Vec<String> {
+/// Takes the path of each disk, and the drives under it.
+pub fn shared_devices<'a>(disks: impl Iterator<Item = (&'a Path, &'a [u64])>) -> Vec<String> {
     let mut devices: BTreeMap<u64, Vec<_>> = BTreeMap::new();
-    for member in members {
-        member.place().drives.iter().for_each(|&drive| devices.entry(drive).or_default().push(member.drive().path()));
+    for (path, drives) in disks {
+        drives.iter().for_each(|&drive| devices.entry(drive).or_default().push(path));
     }
     let warn = |paths: Vec<&Path>| match paths[..] {
         [first, _, _, .., last] => {

@@ -206,4 +206,5 @@ pub struct Forecast {
     pub available: u64,
     /// Why there is less to do than was asked for, if there is.
     pub remark: Option<String>,
+    pub warnings: Vec<String>,
 }

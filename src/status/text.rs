@@ -59,11 +59,12 @@ pub fn list(all: &Pools) -> String {
 }
 
 pub fn forecast(forecast: &Forecast) -> String {
-    let Forecast { bytes_to_move, code, total_before, total, available, remark } = forecast;
+    let Forecast { bytes_to_move, code, total_before, total, available, remark, warnings } = forecast;
+    let warnings: String = warnings.iter().map(|warning| format!("warning: {warning}\n")).collect();
     let remark = remark.as_ref().map_or(String::new(), |remark| format!("{remark}\n"));
     format!(
         "{remark}this would move about {}\nafterwards: about {} available of {} (now {}), as {}, and any {} may be lost\n\
-         this was a dry run, so nothing was changed\n",
+         {warnings}this was a dry run, so nothing was changed\n",
         size(*bytes_to_move),
         size(*available),
         size(*total),

@@ -119,6 +119,26 @@ fn cancelling_a_recode_to_less_parity_gives_the_parity_back() {
 }
 
 #[test]
+fn cancel_goes_back_only_to_a_code_that_was_meant_and_that_fits() {
+    let mut rig = Rig::with_devices(&[32; 4]);
+    rig.mount(&[SMALL, &["--data", "2", "--parity", "2", "--repair-rate", "100K"]].concat());
+    rig.store("data", 16);
+    let start = |data: u64| {
+        let mut command = rig.start(&["recode", "mnt", "--data", &data.to_string(), "--parity", "1"]);
+        rig.wait_for("the code has changed", |status| status["code"]["data"] == data);
+        command.kill().and_then(|()| command.wait()).unwrap();
+    };
+    start(3);
+    start(1);
+    rig.pbfs(&["cancel", "mnt"]).ok().says("2+2");
+
+    start(3);
+    rig.sh("head -c 32M /dev/urandom >mnt/more; sync mnt/more").ok();
+    rig.pbfs(&["cancel", "mnt"]).exits(1).says("cannot be taken back").says("would fit");
+    assert_eq!(rig.status()["code"]["parity"], 1);
+}
+
+#[test]
 fn ctrl_c_says_that_the_work_goes_on() {
     let mut rig = Rig::on_directories(3, &[]);
     rig.store("data", 4);

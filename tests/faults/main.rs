@@ -8,6 +8,7 @@ mod load;
 mod medium;
 mod rig;
 
+mod appending;
 mod bounds;
 mod changes;
 mod crashes;

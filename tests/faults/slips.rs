@@ -119,6 +119,7 @@ fn no_pool_is_made_under_disks_that_are_not_mounted() {
 
     // One that was made there all the same neither blocks the real pool nor passes for it.
     rig.pbfs(&["create", "--disks", &disks]).ok();
+    rig.try_mount(&["--wait", "1"]).exits(1).says("not the pool that was last mounted");
     rig.device(1).mount();
     rig.try_mount(&[]).exits(1).says("check that the disks are mounted");
     rig.device(2).mount();
@@ -158,7 +159,18 @@ fn a_mistyped_disk_is_not_made() {
         .says("on 3 disks");
     top.sh("pbfs status --disks 'd?/pbfs'").ok();
     rig.mount(&[]);
-    top.sh(&format!("pbfs add {} dd4", rig.mnt.display())).exits(1).says("dd4 does not exist");
+    let mnt = rig.mnt.display().to_string();
+    top.sh(&format!("pbfs add {mnt} dd4")).exits(1).says("dd4 does not exist");
+    top.sh(&format!("pbfs replace {mnt} d2/pbfs d1/pbfs7")).exits(1).says("pbfs7 does not exist");
+    top.sh(&format!("mkdir d1/meant; pbfs add {mnt} d1/meant --dry-run")).ok().says("share one device");
+    rig.unmount();
+    top.sh(&format!("pbfs mount {mnt} --disks d1..3/pbsf")).exits(1).says("check the paths");
+    top.sh("pbfs create --disks d1..3/pbfs/pbfs").exits(1).says("lies inside the disk");
+    rig.sh("echo \"$PWD/a1..a3 $PWD/other pbfs noauto\n/dev/sdx $PWD/spare ext4 nofail\" >fstab; mkdir spare").ok();
+    rig.sh("LIBMOUNT_FSTAB=fstab pbfs mount other --disks A1..A3").exits(1).says("name other disks");
+    rig.sh("LIBMOUNT_FSTAB=fstab pbfs mount other --disks a1..a3 --spare spare; rmdir spare")
+        .ok()
+        .says("a spare is left out");
     assert_eq!(top.sh("ls").ok().stdout, "d1\nd2\nd3\n");
 }
 

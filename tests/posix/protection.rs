@@ -125,3 +125,14 @@ fn a_descriptor_of_an_append_only_file_can_only_append() {
     pool.mount(&[]);
     script(&pool, r#"same "$(cat log) $(find log -newermt @2000)" "rotated three log"; denied rm -f log"#);
 }
+
+#[test]
+fn nobody_maps_a_file_while_an_appender_goes_past_the_cache() {
+    let pool = pool();
+    script(&pool, "echo one >log; chattr +a log");
+    let _appender = File::options().append(true).open(pool.mnt.join("log")).unwrap();
+    script(&pool, "chattr -a log");
+    let other = File::options().read(true).write(true).open(pool.mnt.join("log")).unwrap();
+    // SAFETY: the mapping is never used.
+    assert_eq!(unsafe { MmapMut::map_mut(&other) }.unwrap_err().raw_os_error(), Some(libc::ENODEV));
+}

@@ -10,13 +10,13 @@ use crate::cli::exit::{Exit, Result};
 use crate::code::Params;
 use crate::control::{Daemon, Job};
 use crate::error::Error;
-use crate::output::{self, count};
+use crate::output::{self, count, note};
 use crate::status::{DiskStatus, text};
 use crate::text::show;
 
 pub fn add(args: &AddArgs) -> Result {
     let disks = disks::expand(&args.disks)?;
-    disks::refuse_unmounted(&disks)?;
+    disks::refuse_misplaced(&disks)?;
     let done = format!("added {}", count(disks.len(), if args.spare { "spare" } else { "disk" }));
     let disks = disks.into_iter().map(PathBuf::into_os_string).collect();
     change(&args.change, Job::Add { disks, spares: args.spare }, done)
@@ -30,7 +30,7 @@ pub fn remove(args: &RemoveArgs) -> Result {
 pub fn replace(args: &ReplaceArgs) -> Result {
     check_member_for_first_release(&args.change, &args.old)?;
     let new = disks::single(&args.new)?;
-    disks::refuse_unmounted(std::slice::from_ref(&new))?;
+    disks::refuse_misplaced(std::slice::from_ref(&new))?;
     let job = Job::Replace { old: member(&args.old)?, new: new.into() };
     change(&args.change, job, format!("replaced {} with {}", show(&args.old), show(&args.new)))
 }
@@ -72,6 +72,9 @@ fn daemon(args: &ChangeArgs) -> Result<Daemon> {
 
 fn change(args: &ChangeArgs, job: Job, done: String) -> Result {
     if !args.dry_run {
+        if daemon(args)?.address.is_abstract() {
+            note("warning: the daemon is of the first release, which checks less than this one; mount the pool again");
+        }
         return job::perform(&args.job, job, done);
     }
     let forecast = daemon(args)?.dry_run(job)?;

@@ -1,6 +1,5 @@
 //! `pbfs create`, which is also what `pbfs mount` does with empty disks.
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::cli::args::{CreateArgs, ShapeArgs};
@@ -8,12 +7,10 @@ use crate::cli::disks;
 use crate::cli::exit::{Exit, Result};
 use crate::daemon::local_host;
 use crate::disk::Host;
-use crate::error::Error;
 use crate::maintain::Volume;
-use crate::mount::{bare, overlap};
+use crate::mount::overlap;
 use crate::output::{count, note};
 use crate::pool::{self, Options, Pool};
-use crate::text::show;
 
 pub fn run(args: &CreateArgs) -> Result {
     let options = Options { spares: disks::expand(&args.spare)?, ..Options::new(disks::expand(&args.disks.disks)?) };
@@ -27,26 +24,9 @@ pub fn run(args: &CreateArgs) -> Result {
     Ok(Exit::Success)
 }
 
-/// `pbfs mount` makes no pool where the disks of the last one at that mount point are merely not mounted.
-pub fn refuse_forgotten_mounts(mount_point: &Path, disks: &[PathBuf]) -> Result<()> {
-    let remembered = bare::remembered(mount_point);
-    for disk in disks {
-        if let Some(mount) = bare::unmounted_above(disk, &remembered)? {
-            return Err(Error::refused(format!(
-                "nothing is mounted on {}, where the last pool at {} had a disk; mount the disks and try again, or \
-                 run `pbfs create` to make a new pool in these directories",
-                show(mount),
-                show(mount_point)
-            ))
-            .into());
-        }
-    }
-    Ok(())
-}
-
 pub fn label_disks(host: &Arc<dyn Host>, options: &Options, shape: ShapeArgs) -> Result<()> {
     let code = shape.choose(options.disks.len())?;
-    disks::refuse_unmounted(&[&options.disks[..], &options.spares[..]].concat())?;
+    disks::refuse_misplaced(&[&options.disks[..], &options.spares[..]].concat())?;
     pool::create(host, options, code, shape.shard_size.map(|size| size.try_into().unwrap_or(u32::MAX)))?;
     let (disks, parity) = (count(options.disks.len(), "disk"), code.r());
     note(format_args!("created a new pool on {disks} with {code}; any {parity} may be lost"));

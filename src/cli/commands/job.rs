@@ -96,6 +96,9 @@ pub(super) fn run(
     })?;
     drop(progress);
 
+    let new_warnings =
+        status.warnings.iter().filter(|warning| result.is_ok() && !before.status.warnings.contains(warning));
+    new_warnings.for_each(|warning| note(format_args!("warning: {warning}")));
     let after = Snapshot { status, ..before };
     let described = result.clone().ok().flatten();
     if args.json {

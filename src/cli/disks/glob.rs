@@ -13,7 +13,8 @@ pub fn has_wildcard(word: &[u8]) -> bool {
 pub fn expand(pattern: &[u8]) -> Vec<Vec<u8>> {
     let mut paths = vec![PathBuf::new()];
     for part in Path::new(OsStr::from_bytes(pattern)) {
-        if has_wildcard(part.as_bytes()) {
+        let exists_as_written = |dir: &PathBuf| dir.join(part).symlink_metadata().is_ok();
+        if has_wildcard(part.as_bytes()) && !paths.iter().any(exists_as_written) {
             paths = paths.iter().flat_map(|dir| matches_in(dir, part)).collect();
         } else {
             paths.iter_mut().for_each(|path| path.push(part));

@@ -48,7 +48,7 @@ impl ListReader<'_> {
             return self.expand(trim(word));
         }
         let items = self.items_of(word)?;
-        if items.len() > 1 {
+        if items != [word] {
             return self.expand_all(items);
         }
         if let Some(alternatives) = without_first_braces(word)? {
@@ -62,12 +62,12 @@ impl ListReader<'_> {
             let paths = range::expand(word)?;
             return if glob::has_wildcard(word) { self.expand_all(paths) } else { Ok(paths) };
         }
-        if glob::has_wildcard(word) {
-            let nothing =
-                || format!("nothing matches {}; check the path, or give a range such as d1..d12", escape(word));
-            return Some(glob::expand(word)).filter(|paths| !paths.is_empty()).ok_or_else(nothing);
+        let matches = if glob::has_wildcard(word) { glob::expand(word) } else { Vec::new() };
+        if matches.is_empty() && word.contains(&b'*') {
+            return Err(format!("nothing matches {}; check the path, or give a range such as d1..d12", escape(word)));
         }
-        Ok(vec![word.to_vec()])
+        // Brackets can also be part of the name of a disk that is gone.
+        Ok(if matches.is_empty() { vec![word.to_vec()] } else { matches })
     }
 
     fn expand_all(&self, words: Vec<impl AsRef<[u8]>>) -> Paths {
@@ -84,7 +84,8 @@ impl ListReader<'_> {
     /// Splits into lines, or else at commas outside braces, or else at spaces that are clearly no part of a name.
     fn items_of<'a>(&self, word: &'a [u8]) -> Result<Vec<&'a [u8]>, String> {
         if word.contains(&b'\n') || word.contains(&b'\r') {
-            let lines = word.split(|byte| b"\r\n".contains(byte)).map(trim).filter(|line| !line.is_empty());
+            let lines = word.split(|byte| b"\r\n".contains(byte)).map(trim);
+            let lines = lines.filter(|line| !line.is_empty() && !line.starts_with(b"#"));
             return Ok(lines.map(|line| line.strip_suffix(b",").unwrap_or(line)).collect());
         }
         let items = split_outside_braces(word)?;
@@ -105,7 +106,7 @@ impl ListReader<'_> {
 }
 
 fn is_plain(word: &[u8]) -> bool {
-    let is_special = |byte: &u8| byte.is_ascii_control() || b" ,{}$\"'".contains(byte);
+    let is_special = |byte: &u8| byte.is_ascii_control() || b" ,;=#{}$\"'".contains(byte);
     let is_expanded = word.starts_with(b"~") || range::may_be_one(word) || glob::has_wildcard(word);
     !is_expanded && !word.iter().any(is_special) && trim(word) == word && !is_utf16(word)
 }
@@ -132,6 +133,12 @@ fn refuse_stray_characters(word: &[u8]) -> Result<(), String> {
         ("has a variable that no shell has expanded", "give the whole path")
     } else if word.starts_with(b"\"") || word.starts_with(b"'") {
         ("is in quotes that no shell has removed", "leave them out")
+    } else if word.starts_with(b"#") {
+        ("looks like a comment", "take it out of the list")
+    } else if word.contains(&b';') || word.contains(&b'\t') {
+        ("looks like a list", "put commas between the disks")
+    } else if word.contains(&b'=') && !word.contains(&b'/') {
+        ("looks like an option", "write options as in --parity 2")
     } else {
         return Ok(());
     };
@@ -160,22 +167,24 @@ fn split_outside_braces(word: &[u8]) -> Result<Vec<&[u8]>, String> {
     if depth == 0 { Ok(items) } else { Err(unpaired()) }
 }
 
-/// The words that the first innermost pair of braces stands for, if there is one.
+/// The words that the first list or range in braces stands for. As in a shell, other braces are part of the name.
 fn without_first_braces(word: &[u8]) -> Result<Option<Vec<Vec<u8>>>, String> {
-    let Some(close) = word.iter().position(|&byte| byte == b'}') else { return Ok(None) };
-    let Some(open) = word[..close].iter().rposition(|&byte| byte == b'{') else { return Ok(None) };
-    let (before, inside, after) = (&word[..open], &word[open + 1..close], &word[close + 1..]);
-    if before.contains(&b'{') {
-        return Err(format!("{} has braces inside braces; list the disks with commas instead", escape(word)));
+    for close in (0..word.len()).filter(|&at| word[at] == b'}') {
+        let Some(open) = word[..close].iter().rposition(|&byte| byte == b'{') else { continue };
+        let (before, inside, after) = (&word[..open], &word[open + 1..close], &word[close + 1..]);
+        if inside.contains(&b'}') {
+            return Err(format!("{} has braces inside braces; list the disks with commas instead", escape(word)));
+        }
+        let alternatives = if inside.contains(&b',') {
+            inside.split(|&byte| byte == b',').map(|item| trim(item).to_vec()).collect()
+        } else if range::may_be_one(inside) {
+            range::expand(inside)?
+        } else {
+            continue;
+        };
+        return Ok(Some(alternatives.iter().map(|middle| [before, middle, after].concat()).collect()));
     }
-    let alternatives = if inside.contains(&b',') {
-        inside.split(|&byte| byte == b',').map(|item| trim(item).to_vec()).collect()
-    } else if range::may_be_one(inside) {
-        range::expand(inside)?
-    } else {
-        return Err(format!("{} does not exist, and its braces hold no list or range; leave them out", escape(word)));
-    };
-    Ok(Some(alternatives.iter().map(|middle| [before, middle, after].concat()).collect()))
+    Ok(None)
 }
 
 #[cfg(test)]
@@ -237,6 +246,8 @@ mod tests {
             (&["d1,", "d2,\r", "d3"], "d1|d2|d3"),
             (&["/d1 /d2\t/d3..4"], "/d1|/d2|/d3|/d4"),
             (&["x y"], "x|y"),
+            (&["d1\n# the spare\nd2"], "d1|d2"),
+            (&["C [4TB]/pbfs", "x{1}/d1..2"], "C [4TB]/pbfs|x{1}/d1|x{1}/d2"),
             (&["my disk, Bob's"], "my disk|Bob's"),
             (&["d1,~/d2..3,~"], "d1|/home/me/d2|/home/me/d3|/home/me"),
             (&["d{1, 2},/{a,b}/{08..09}/p"], "d1|d2|/a/08/p|/a/09/p|/b/08/p|/b/09/p"),
@@ -254,8 +265,10 @@ mod tests {
             ("\"/d1\"", "quotes"),
             ("d{1,2", "do not pair up"),
             ("d1}", "do not pair up"),
-            ("d{1}", "no list or range"),
-            ("d{1,{2,3}}", "inside braces"),
+            ("d{1,{2}}", "inside braces"),
+            ("#d3", "a comment"),
+            ("d1;d2", "put commas"),
+            ("parity=2", "an option"),
             ("d{1..999}{1..999}", "thousands"),
             (&"{1..1}".repeat(10_000), "too many braces"),
             ("d1,", "stray comma"),

@@ -12,7 +12,7 @@ use self::list::ListReader;
 use super::exit::{Failure, Result};
 use crate::error::Error;
 use crate::mount::bare;
-use crate::pool::CONSENT;
+use crate::pool::{self, CONSENT};
 use crate::text::show;
 
 pub fn expand(words: &[OsString]) -> Result<Vec<PathBuf>> {
@@ -33,23 +33,30 @@ pub fn single(word: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// Refuses to make a disk of a directory on which fstab expects a filesystem that is not there.
-pub fn refuse_unmounted(new_disks: &[PathBuf]) -> Result<()> {
+/// Refuses new disks that would lie under a filesystem which is not mounted, or inside another disk.
+pub fn refuse_misplaced(new_disks: &[PathBuf]) -> Result<(), Error> {
     let listed = bare::listed_in_fstab();
     for disk in new_disks {
-        if let Some(mount) = bare::unmounted_above(disk, &listed)?
-            && !disk.join(CONSENT).exists()
-        {
-            return Err(Error::refused(format!(
-                "fstab lists {}, but nothing is mounted there; mount it, or if the bare directory is meant, create \
-                 the empty file {}",
-                show(mount),
-                show(&disk.join(CONSENT))
-            ))
-            .into());
+        refuse_unmounted(disk, &listed)?;
+        if let Some(outer) = disk.parent().filter(|parent| !disk.exists() && pool::looks_like_a_disk(parent)) {
+            let (disk, outer) = (show(disk), show(outer));
+            return Err(Error::refused(format!("{disk} lies inside the disk {outer}; check the path")));
         }
     }
     Ok(())
+}
+
+/// `listed` has the mount points in fstab.
+pub fn refuse_unmounted(disk: &Path, listed: &[PathBuf]) -> Result<(), Error> {
+    match bare::unmounted_above(disk, listed)? {
+        Some(mount) if !disk.join(CONSENT).exists() => Err(Error::refused(format!(
+            "fstab lists {}, but nothing is mounted there; mount it, or if the bare directory is meant, create the \
+             empty file {}",
+            show(mount),
+            show(&disk.join(CONSENT))
+        ))),
+        _ => Ok(()),
+    }
 }
 
 /// Without `.`, `..` or a trailing slash. Links stay, since they may be what names a disk, unless

@@ -134,7 +134,7 @@ impl Facts {
         if let Some(obstacle) = &self.obstacle {
             obstacle.to_string()
         } else if !self.disks.offline.is_empty() {
-            format!("mount {} again, and run `pbfs online`", self.disks.offline.join(", "))
+            format!("mount the disk of {} again, and run `pbfs online`", self.disks.offline.join(", "))
         } else if health == Health::Failed && faulted.is_empty() {
             "bring back a disk that holds the metadata; `pbfs status` marks them".into()
         } else if self.access == Access::Stalled && self.disks.working >= self.k && self.mirrors.readable > 0 {

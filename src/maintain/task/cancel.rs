@@ -4,8 +4,9 @@ use super::request::Achieved;
 use super::runner::Runner;
 use crate::error::{Error, Result};
 use crate::maintain::departures;
+use crate::maintain::fit::{Fit, Layout};
 use crate::maintain::repair::RecodeRecord;
-use crate::pool::{MemberStatus, Role};
+use crate::pool::{MemberStatus, Role, check_width};
 use crate::status::ActivityKind;
 use crate::text::show;
 
@@ -20,9 +21,10 @@ pub fn cancel(runner: &Runner<'_>) -> Result<Achieved> {
     );
     // The disks come first, since the former code may need them.
     done.extend(cancel_drains(runner)?);
+    scheduler.survey()?;
     let recode = cancel_recode(runner).map_err(|error| {
         let also: String = done.iter().map(|line| format!("{line}; ")).collect();
-        error.context(format!("{also}the recode goes on"))
+        error.context(format!("{also}the recode goes on, since it cannot be taken back"))
     });
     done.extend(recode?);
     scheduler.retry();
@@ -63,6 +65,7 @@ fn cancel_drains(runner: &Runner<'_>) -> Result<Vec<String>> {
 fn cancel_recode(runner: &Runner<'_>) -> Result<Option<String>> {
     let code = runner.pool.label().code;
     let Some(record) = RecodeRecord::load(runner.store)?.filter(|record| record.to == code) else { return Ok(None) };
+    check_going_back(runner, record)?;
     RecodeRecord { cancelled: true, ..record }.save(runner.store)?;
     runner.pool.membership.set_code(record.from)?;
     // The open segment still has the code that was given up. A recode is often cancelled since the disks are full.
@@ -75,4 +78,14 @@ fn cancel_recode(runner: &Runner<'_>) -> Result<Option<String>> {
         "what has been rewritten stays as it is"
     };
     Ok(Some(format!("cancelled the recode; new data gets {} again, and {rest}", record.from)))
+}
+
+/// Data that has lost parity has to be rewritten, and programs may have used the space that the recode has freed.
+fn check_going_back(runner: &Runner<'_>, record: RecodeRecord) -> Result<()> {
+    check_width(record.from, runner.pool.members.active().len())?;
+    if record.to.r() >= record.from.r() {
+        return Ok(());
+    }
+    let fit = Fit::new(runner.store, runner.volume.published.survey.get());
+    fit.check_data_fits(&Layout::with_code(record.from))
 }

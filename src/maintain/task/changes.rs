@@ -91,12 +91,10 @@ fn await_drained(runner: &Runner<'_>, id: DiskId, name: &Path) -> Result<()> {
 pub fn recode(runner: &Runner<'_>, code: Params) -> Result<()> {
     let turn = runner.volume.reconfiguring.lock();
     Planner::new(runner.volume)?.recode(code)?;
-    let (mut scheduler, from) = (runner.volume.scheduler.lock(), runner.pool.label().code);
-    if code != from {
-        RecodeRecord { from, to: code, cancelled: false }.save(runner.store)?;
+    let mut scheduler = runner.volume.scheduler.lock();
+    record_recode(runner, code)?;
+    if code != runner.pool.label().code {
         runner.pool.membership.set_code(code)?;
-    } else if RecodeRecord::load(runner.store)?.is_some_and(|record| record.has_been_stopped_at(code)) {
-        RecodeRecord::delete(runner.store)?;
     }
     // The open segment still has the old code.
     runner.store.committer.checkpoint()?;
@@ -115,4 +113,18 @@ pub fn recode(runner: &Runner<'_>, code: Params) -> Result<()> {
         return Err(runner.unfinished("some data still has the old code".into()));
     }
     Ok(())
+}
+
+/// Notes what `cancel` would go back to. That is the last code that the pool was meant to keep, and never one that
+/// an unfinished recode was heading for.
+fn record_recode(runner: &Runner<'_>, to: Params) -> Result<()> {
+    let (current, earlier) = (runner.pool.label().code, RecodeRecord::load(runner.store)?);
+    let from = earlier.filter(|record| record.to == current).map_or(current, |unfinished| unfinished.from);
+    if from != to {
+        RecodeRecord { from, to, cancelled: false }.save(runner.store)
+    } else if earlier.is_some() {
+        RecodeRecord::delete(runner.store).and_then(|()| runner.store.sync())
+    } else {
+        Ok(())
+    }
 }

@@ -56,7 +56,7 @@ fn await_answer(runner: &Runner<'_>, name: &Path) -> Result<()> {
     let began = Instant::now();
     loop {
         runner.tend_members(Delays::Honour)?;
-        let disk = member(runner, name)?;
+        let Ok(disk) = member(runner, name) else { return Ok(()) };
         if disk.is_working() || !runner.pool.rejoiner.awaits_answer_from(&disk.path) {
             return Ok(());
         }
@@ -71,22 +71,32 @@ fn await_answer(runner: &Runner<'_>, name: &Path) -> Result<()> {
 pub fn bring_online(runner: &Runner<'_>, name: &Path) -> Result<Achieved> {
     let turn = runner.volume.reconfiguring.lock();
     let disk = member(runner, name)?;
-    if disk.is_working() {
-        return Ok(Achieved::Described(format!("{} was online already", show(name))));
-    }
-    runner
-        .pool
-        .membership
-        .set_presence(disk.id, if disk.is_offline() { Presence::Returning } else { Presence::Online });
-    let looked = await_answer(runner, name);
-    let is_back = member(runner, name).is_ok_and(|now| now.is_working());
-    if !is_back {
-        let why =
-            member(runner, name)?.note.unwrap_or_else(|| "it is not at its path; mount it there and try again".into());
-        runner.pool.membership.set_presence(disk.id, disk.presence);
-        return Err(looked.err().unwrap_or_else(|| Error::io(format!("{} is not back: {why}", show(name)))));
+    if !disk.is_working() {
+        take_back(runner, name, &disk)?;
     }
     drop(turn);
     runner.finish(Urgency::Repair)?;
-    Ok(Achieved::AsAsked)
+    let shown = show(name);
+    match member(runner, name) {
+        Err(_) => Ok(Achieved::Described(format!("{shown} was being removed, and has now left the pool"))),
+        Ok(now) if !now.is_working() => Err(Error::io(format!("{shown} has failed again; see `pbfs status`"))),
+        Ok(_) if disk.is_working() => Ok(Achieved::Described(format!("{shown} was online already"))),
+        Ok(_) => Ok(Achieved::AsAsked),
+    }
+}
+
+fn take_back(runner: &Runner<'_>, name: &Path, disk: &MemberStatus) -> Result<()> {
+    let membership = &runner.pool.membership;
+    membership.set_presence(disk.id, if disk.is_offline() { Presence::Returning } else { Presence::Online });
+    let looked = await_answer(runner, name);
+    // A disk that was being drained can leave the pool as soon as it is back.
+    let Some(still_away) = member(runner, name).ok().filter(|now| !now.is_working()) else { return Ok(()) };
+    membership.set_presence(disk.id, disk.presence);
+    let no_directory =
+        "there is no such directory; mount its disk, or if that is a blank one, make the directory on it";
+    looked.and(Err(Error::io(format!(
+        "{} is not back: {}",
+        show(name),
+        still_away.note.as_deref().unwrap_or(no_directory)
+    ))))
 }

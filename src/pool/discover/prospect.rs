@@ -61,8 +61,9 @@ impl<'a> Site<'a> {
 
 /// Where other disks are filesystems of their own, a directory that would be made beside them is a mistake.
 pub(super) fn refuse_typos(prospects: &[Prospect], members: &[Entry]) -> Result<()> {
-    let members = members.iter().map(|entry| Site { path: &entry.path, mount_point: &entry.mount_point });
-    let sites: Vec<_> = prospects.iter().map(Prospect::site).chain(members).collect();
+    let members: Vec<_> =
+        members.iter().map(|entry| Site { path: &entry.path, mount_point: &entry.mount_point }).collect();
+    let sites: Vec<_> = prospects.iter().map(Prospect::site).chain(members.iter().copied()).collect();
     for absent in prospects.iter().filter(|prospect| prospect.missing_levels > 0) {
         let (path, mount_point) = (show(&absent.path), absent.place.mount_point.as_path());
         if mount_point == Path::new("/dev") {
@@ -73,8 +74,11 @@ pub(super) fn refuse_typos(prospects: &[Prospect], members: &[Entry]) -> Result<
         // A disk on the filesystem that holds this one's mount point is no filesystem of its own.
         let others: Vec<_> =
             sites.iter().copied().filter(|other| !mount_point.starts_with(other.mount_point)).collect();
+        let neighbours =
+            members.iter().filter(|member| member.mount_point == mount_point && member.path != absent.path);
+        let is_on_a_members_disk = neighbours.count() == 1;
         if let Some(other) = others.first()
-            && !absent.site().is_on_a_disk_of_its_own(&others)
+            && (is_on_a_members_disk || !absent.site().is_on_a_disk_of_its_own(&others))
         {
             return Err(Error::refused(format!(
                 "{path} does not exist, while {} is on a filesystem of its own; check the path, and that its disk is \

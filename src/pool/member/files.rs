@@ -1,6 +1,7 @@
 //! The names of the files that make a directory a member, and how a former member is emptied.
 
 use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::disk::{self, Disk, Drive, Lane};
@@ -21,6 +22,12 @@ pub fn parse_home(name: &str) -> Option<(PoolId, DiskId)> {
     let (pool, disk) = name.strip_prefix("pbfs-")?.split_once('-')?;
     let ids = (PoolId(u128::from_str_radix(pool, 16).ok()?), DiskId(u32::from_str_radix(disk, 16).ok()?));
     (home_name(ids.0, ids.1) == name).then_some(ids)
+}
+
+/// Whether a directory of this machine holds the home of a member. It may wait for a disk.
+pub fn looks_like_a_disk(dir: &Path) -> bool {
+    let mut names = dir.read_dir().into_iter().flatten().flatten().map(|entry| entry.file_name());
+    names.any(|name| name.to_str().and_then(parse_home).is_some())
 }
 
 /// The inner copy comes first: writing it fails on an emptied disk, which so stays empty.

@@ -1,5 +1,6 @@
 //! `pbfs mount`: turns the arguments into a request for the daemon.
 
+mod new_pool;
 mod stored;
 
 use std::ffi::OsString;
@@ -14,10 +15,11 @@ use crate::cli::exit::{Exit, Failure, Result};
 use crate::cli::options::{Listed, WAIT_AT_BOOT};
 use crate::control::Rates;
 use crate::daemon::{self, Request};
+use crate::error::Error;
 use crate::memory::{self, Budget};
-use crate::mount::MountOptions;
+use crate::mount::{MountOptions, bare};
 use crate::output::note;
-use crate::pool::{self, Mode, Options};
+use crate::pool::{Mode, Options};
 use crate::text::{escape, size};
 
 pub fn run(args: MountArgs) -> Result {
@@ -33,9 +35,10 @@ pub fn run(args: MountArgs) -> Result {
     let listed = listed.overlay(&args.options, false)?.with_flags(args.tuning);
     let request = Request { foreground: args.foreground, ..request(&mount_point, disks, listed)? };
     let may_create = !(args.disks.is_empty() || args.boot || args.no_create || request.kernel.read_only);
+    let stored_disks = may_create.then(|| new_pool::stored_disks(&mount_point)).flatten();
     daemon::run::<Failure>(request, |host, options| {
-        if may_create && pool::is_blank(host, options)? {
-            create::refuse_forgotten_mounts(&mount_point, &options.disks)?;
+        if may_create && new_pool::stays_blank(host, options)? {
+            new_pool::refuse_slips(&mount_point, &options.disks, stored_disks.as_deref())?;
             create::label_disks(host, options, args.shape)?;
         }
         let pool = daemon::open_pool(host, options)?;
@@ -76,6 +79,17 @@ fn set_environment(variables: &[(String, OsString)], at_boot: bool) {
     }
 }
 
+/// One that cannot be added must not keep the data from being mounted. The pool finds those that it has already.
+fn usable_spares(words: &[OsString], mode: Mode) -> Result<Vec<PathBuf>> {
+    let (mut spares, listed) = (disks::expand(words)?, bare::listed_in_fstab());
+    if mode == Mode::ReadOnly && !spares.is_empty() {
+        note("warning: a read-only mount adds no spare");
+    }
+    let warn = |error: &Error| note(format_args!("warning: a spare is left out: {error}"));
+    spares.retain(|spare| disks::refuse_unmounted(spare, &listed).inspect_err(warn).is_ok());
+    Ok(spares)
+}
+
 /// A request to mount in the background.
 pub fn request(mount_point: &Path, disks: Vec<PathBuf>, listed: Listed) -> Result<Request> {
     let Listed { kernel, nonempty, tuning } = listed;
@@ -93,7 +107,7 @@ pub fn request(mount_point: &Path, disks: Vec<PathBuf>, listed: Listed) -> Resul
     }
     let defaults = Options::new(disks);
     let pool = Options {
-        spares: disks::expand(&tuning.spare)?,
+        spares: usable_spares(&tuning.spare, mode)?,
         mode,
         deadline: tuning.deadline.unwrap_or(defaults.deadline),
         grace: tuning.grace.unwrap_or(defaults.grace),
