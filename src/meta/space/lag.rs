@@ -24,6 +24,8 @@ struct Filesystem {
     /// The size of the latest deletion, and how far the readings have risen since it began.
     deleted: u64,
     risen: u64,
+    /// Whether that deletion is still under way.
+    is_deleting: bool,
     /// Whether a deletion has been seen to show at once. On such a filesystem, one that seems not to
     /// was only hidden by writes.
     prompt: bool,
@@ -42,7 +44,7 @@ impl Filesystem {
         });
         let owed = self.owed.iter().map(|(bytes, _)| bytes).sum();
         // A rise that falls just short was the whole of it, less what was written meanwhile.
-        if owed <= rise / 8 {
+        if owed <= rise / 8 && !self.is_deleting {
             self.owed.clear();
             return 0;
         }
@@ -52,10 +54,11 @@ impl Filesystem {
     fn begin_deletion(&mut self, free: u64, bytes: u64) {
         self.observe(free);
         self.owed.push_back((bytes, Instant::now() + PATIENCE));
-        (self.deleted, self.risen) = (bytes, 0);
+        (self.deleted, self.risen, self.is_deleting) = (bytes, 0, true);
     }
 
     fn end_deletion(&mut self, free: u64) {
+        self.is_deleting = false;
         self.observe(free);
         self.prompt |= self.deleted > 0 && self.risen.abs_diff(self.deleted) <= self.deleted / 4;
         if self.prompt {
@@ -104,6 +107,16 @@ impl Lag {
 mod tests {
     use super::*;
     use crate::clock::simulated;
+
+    #[test]
+    fn the_last_part_of_a_deletion_is_still_expected_while_it_is_under_way() {
+        simulated::start();
+        let mut filesystem = Filesystem::default();
+        filesystem.begin_deletion(0, 1000);
+        assert_eq!(filesystem.observe(950), 50);
+        filesystem.end_deletion(990);
+        assert_eq!(filesystem.observe(990), 0);
+    }
 
     fn after_deleting(bytes: u64, before: u64, after: u64) -> Filesystem {
         simulated::start();
