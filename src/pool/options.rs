@@ -12,6 +12,9 @@ pub struct Options {
     /// Directories to add as spares, unless they belong to the pool already.
     pub spares: Vec<PathBuf>,
     pub mode: Mode,
+    /// Whether a directory with something else in it is refused if no member is missing. It is when somebody has just
+    /// typed the list, and can correct it.
+    pub refuses_strangers: bool,
     /// A disk whose request takes longer than this is failed.
     pub deadline: Duration,
     /// How long a disk must be gone before a spare or free space takes its place.
@@ -40,6 +43,7 @@ impl Options {
             disks,
             spares: Vec::new(),
             mode: Mode::ReadWrite,
+            refuses_strangers: false,
             deadline: Duration::from_secs(30),
             grace: Duration::from_secs(10),
             settle: Duration::from_secs(1),

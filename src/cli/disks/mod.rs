@@ -8,6 +8,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
+pub use self::glob::has_wildcard;
 use self::list::ListReader;
 use super::exit::{Failure, Result};
 use crate::error::Error;

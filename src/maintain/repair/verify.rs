@@ -112,9 +112,10 @@ impl Verifier {
     pub fn check(&mut self, queue: &mut WorkQueue, id: SegmentId) -> ScrubTotals {
         let mut totals = ScrubTotals::default();
         if let Err(error) = self.try_check(queue, id, &mut totals) {
-            totals.skipped += u64::from(totals.bytes_checked == 0 && error.errno() != libc::ECANCELED);
+            let is_denial = disk::tells_of_denial(&error.to_string());
+            totals.skipped += u64::from(is_denial || (totals.bytes_checked == 0 && error.errno() != libc::ECANCELED));
             // The queue forgets a failure when it tries again, but a scrub does not come back to the segment.
-            if disk::tells_of_denial(&error.to_string()) && !std::mem::replace(&mut self.has_warned_of_denial, true) {
+            if is_denial && !std::mem::replace(&mut self.has_warned_of_denial, true) {
                 self.store.pool().warnings.add(format!("a check since the mount had to leave out some data: {error}"));
             }
             queue.give_up(id, Some(error));

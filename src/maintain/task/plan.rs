@@ -111,6 +111,9 @@ impl<'a> Planner<'a> {
     pub fn remove(&self, name: &Path) -> Result<Change> {
         let Some(entry) = self.member(name) else {
             self.departure(name)?.ok_or_else(|| not_a_member(name))?;
+            if self.pool.membership.occupancy(name)? != Occupancy::Empty {
+                return Err(Error::new(libc::ENOENT, format!("{} is not a disk of this pool any more", show(name))));
+            }
             return Ok(self.nothing_to_do(format!("{} had left the pool already", show(name))));
         };
         self.pool.membership.check_retiring(&self.label, entry.id)?;

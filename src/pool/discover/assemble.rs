@@ -53,6 +53,17 @@ pub struct Assembled {
 /// Writes nothing.
 pub fn assemble(host: &Arc<dyn Host>, options: &Options) -> Result<Assembled> {
     let (assembly, present) = find_and_lock(host, options)?;
+    let has_every_member = assembly.label.members.iter().all(|entry| present.contains_key(&entry.id));
+    if let Some(Stranger { path, predicate }) = assembly
+        .strangers
+        .first()
+        .filter(|stranger| options.refuses_strangers && has_every_member && options.disks.contains(&stranger.path))
+    {
+        return Err(Error::refused(format!(
+            "{} {predicate}; leave it out, since all disks of the pool are here",
+            show(path)
+        )));
+    }
     let mut found = assembly.label.clone();
     found.history.at_rest = false;
     let current = assembly.with_current_paths(found.clone(), &present, options);

@@ -50,12 +50,11 @@ impl<'a> Site<'a> {
         self.path.strip_prefix(self.mount_point).ok()
     }
 
-    /// Whether it would be a subdirectory on a filesystem that is there for this disk. `others` lie on other ones.
-    fn is_on_a_disk_of_its_own(self, others: &[Site<'_>]) -> bool {
-        let holds_mount_points = others.iter().any(|other| other.mount_point.starts_with(self.mount_point));
+    /// `others` lie on other filesystems.
+    fn is_a_likely_subdirectory(self, others: &[Site<'_>]) -> bool {
         let is_at_the_top = self.path.parent() == Some(self.mount_point);
         let is_like_another = others.iter().any(|other| other.inner_path() == self.inner_path());
-        !holds_mount_points && (is_at_the_top || is_like_another)
+        is_at_the_top || is_like_another
     }
 }
 
@@ -74,12 +73,19 @@ pub(super) fn refuse_typos(prospects: &[Prospect], members: &[Entry]) -> Result<
         // A disk on the filesystem that holds this one's mount point is no filesystem of its own.
         let others: Vec<_> =
             sites.iter().copied().filter(|other| !mount_point.starts_with(other.mount_point)).collect();
-        let neighbours =
-            members.iter().filter(|member| member.mount_point == mount_point && member.path != absent.path);
-        let is_on_a_members_disk = neighbours.count() == 1;
-        if let Some(other) = others.first()
-            && (is_on_a_members_disk || !absent.site().is_on_a_disk_of_its_own(&others))
-        {
+        let is_neighbour = |site: &Site<'_>| site.mount_point == mount_point && site.path != absent.path;
+        let (made, to_be_made): (Vec<_>, Vec<_>) =
+            prospects.iter().filter(|other| is_neighbour(&other.site())).partition(|other| other.missing_levels == 0);
+        let members_here = members.iter().filter(|member| is_neighbour(member)).count();
+        let is_meant = if others.iter().any(|other| other.mount_point.starts_with(mount_point)) {
+            // It would lie beside the mount points, which is meant only in a pool that mixes both kinds of disk.
+            let is_half_of_a_new_pool =
+                members.is_empty() && !to_be_made.is_empty() && to_be_made.len() + 1 >= others.len();
+            members_here + made.len() > 0 || is_half_of_a_new_pool
+        } else {
+            members_here != 1 && absent.site().is_a_likely_subdirectory(&others)
+        };
+        if let Some(other) = others.first().filter(|_| !is_meant) {
             return Err(Error::refused(format!(
                 "{path} does not exist, while {} is on a filesystem of its own; check the path, and that its disk is \
                  mounted. If a plain directory is meant, make it first",
@@ -113,7 +119,9 @@ mod tests {
         assert!(!is_refused(&[("/srv/d1", "", 0), ("/srv/d2", "pbfs", 1)]));
         assert!(!is_refused(&[("/srv/d1", "", 0), ("/", "srv/plain", 0)]));
         assert!(!is_refused(&[("/", "srv/plain", 0), ("/srv/d1", "a/b", 2)]));
+        assert!(!is_refused(&[("/srv/d1", "", 0), ("/", "srv/d2", 1), ("/", "srv/d3", 1)]));
         assert!(is_refused(&[("/srv/d1", "", 0), ("/", "srv/d2", 1)]));
+        assert!(is_refused(&[("/a", "", 0), ("/b", "", 0), ("/c", "", 0), ("/", "d", 1), ("/", "e", 1)]));
         assert!(is_refused(&[("/srv/d1", "pbfs", 1), ("/", "srv/d2/pbfs", 1)]));
         assert!(is_refused(&[("/srv/d1", "", 0), ("/srv", "d2", 1)]));
         assert!(is_refused(&[("/srv/d1", "", 0), ("/home", "me/d2", 1)]));

@@ -33,7 +33,10 @@ pub fn run(args: MountArgs) -> Result {
         (disks::expand(&args.disks)?, defaults, ShapeArgs::default())
     };
     let listed = listed.overlay(&args.options, false)?.with_flags(args.tuning);
-    let request = Request { foreground: args.foreground, ..request(&mount_point, disks, listed)? };
+    let mut request = Request { foreground: args.foreground, ..request(&mount_point, disks, listed)? };
+    let has_pattern = args.disks.iter().any(|word| disks::has_wildcard(word.as_bytes()));
+    // `--no-create` is in the unit of the first release, where nobody can correct the list.
+    request.pool.refuses_strangers = !(args.disks.is_empty() || args.boot || args.no_create || has_pattern);
     let may_create = !(args.disks.is_empty() || args.boot || args.no_create || request.kernel.read_only);
     let stored_disks = may_create.then(|| new_pool::stored_disks(&mount_point)).flatten();
     daemon::run::<Failure>(request, |host, options| {
