@@ -24,7 +24,7 @@ pub fn local_host() -> Arc<dyn Host> {
 
 /// The daemon that has the pool on these disks mounted, if it can be seen.
 pub fn serving(host: &Arc<dyn Host>, options: &Options) -> Result<Option<Daemon>> {
-    pool::identify(host, options)?.map_or(Ok(None), Daemon::of_pool)
+    pool::identify(host, options)?.map_or(Ok(None), |(pool, _)| Daemon::of_pool(pool))
 }
 
 /// Waits for a daemon that is closing, since `umount` does not, but not for one that is mounted.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use crate::disk::Host;
 use crate::error::{Error, Result};
 use crate::mount::bare;
-use crate::pool::{self, Options};
+use crate::pool::{self, CONSENT, Options};
 use crate::text::show;
 
 const RETRY: Duration = Duration::from_millis(100);
@@ -24,17 +24,28 @@ pub fn check(host: &Arc<dyn Host>, options: &Options, mount_point: &Path) -> Res
     let last = bare::remembered(mount_point);
     let remembered = last.as_ref().map_or(&[][..], |last| &last.mounts);
     let expected = [remembered, &bare::listed_in_fstab()].concat();
-    let Some(mount) = all_unmounted(&options.disks, &expected)? else { return Ok(()) };
-    let Ok(Some(found)) = pool::identify(host, options) else { return Ok(()) };
-    if last.as_ref().is_some_and(|last| last.id == found.to_string()) {
+    let lie_bare: Vec<_> =
+        options.disks.iter().map(|disk| bare::unmounted_above(disk, &expected)).collect::<Result<_>>()?;
+    if lie_bare.iter().all(Option::is_none) {
         return Ok(());
     }
-    log::warn!("nothing is mounted on {}, and the pool {found} lies in the bare directories", show(&mount));
+    let Ok(Some((found, disks))) = pool::identify(host, options) else { return Ok(()) };
+    let Some(mount) = all_unmounted(&disks, &expected)? else { return Ok(()) };
+    let is_meant = disks.iter().any(|disk| disk.join(CONSENT).exists());
+    if is_meant || last.as_ref().is_some_and(|last| last.id == found.to_string()) {
+        return Ok(());
+    }
+    log::warn!(
+        "nothing is mounted on {}, and the pool {found} lies in the bare directories; if that is meant, create the \
+         empty file {}",
+        show(&mount),
+        show(&disks[0].join(CONSENT))
+    );
     let began = Instant::now();
-    while began.elapsed() < options.wait_for_disks && all_unmounted(&options.disks, &expected)?.is_some() {
+    while began.elapsed() < options.wait_for_disks && all_unmounted(&disks, &expected)?.is_some() {
         std::thread::sleep(RETRY);
     }
-    if all_unmounted(&options.disks, remembered)?.is_none() {
+    if all_unmounted(&disks, remembered)?.is_none() {
         return Ok(());
     }
     let (at, attribute) = (show(mount_point), bare::ATTRIBUTE);

@@ -36,7 +36,9 @@ impl Service {
         if flags & libc::O_APPEND == 0 { protection.check_changing() } else { protection.check_adding() }?;
         // A mapping of the last page could write back zeros over what such a writer has appended.
         let has_uncached_writer = self.writers.presence(ino, |caching| caching == Caching::Uncached) != Presence::Gone;
-        let caching = if protection.append_only || has_uncached_writer { Caching::Uncached } else { Caching::Cached };
+        let has_failed_append = self.failed_appends.lock().contains_key(&ino);
+        let is_uncached = protection.append_only || has_uncached_writer || has_failed_append;
+        let caching = if is_uncached { Caching::Uncached } else { Caching::Cached };
         Ok(self.writers.open(ino, flags, caching))
     }
 

@@ -106,7 +106,7 @@ impl ListReader<'_> {
 }
 
 fn is_plain(word: &[u8]) -> bool {
-    let is_special = |byte: &u8| byte.is_ascii_control() || b" ,;=#{}$\"'".contains(byte);
+    let is_special = |byte: &u8| byte.is_ascii_control() || b" ,{}$\"'".contains(byte);
     let is_expanded = word.starts_with(b"~") || range::may_be_one(word) || glob::has_wildcard(word);
     !is_expanded && !word.iter().any(is_special) && trim(word) == word && !is_utf16(word)
 }
@@ -133,12 +133,6 @@ fn refuse_stray_characters(word: &[u8]) -> Result<(), String> {
         ("has a variable that no shell has expanded", "give the whole path")
     } else if word.starts_with(b"\"") || word.starts_with(b"'") {
         ("is in quotes that no shell has removed", "leave them out")
-    } else if word.starts_with(b"#") {
-        ("looks like a comment", "take it out of the list")
-    } else if word.contains(&b';') || word.contains(&b'\t') {
-        ("looks like a list", "put commas between the disks")
-    } else if word.contains(&b'=') && !word.contains(&b'/') {
-        ("looks like an option", "write options as in --parity 2")
     } else {
         return Ok(());
     };
@@ -266,9 +260,6 @@ mod tests {
             ("d{1,2", "do not pair up"),
             ("d1}", "do not pair up"),
             ("d{1,{2}}", "inside braces"),
-            ("#d3", "a comment"),
-            ("d1;d2", "put commas"),
-            ("parity=2", "an option"),
             ("d{1..999}{1..999}", "thousands"),
             (&"{1..1}".repeat(10_000), "too many braces"),
             ("d1,", "stray comma"),

@@ -2,6 +2,7 @@
 
 mod glob;
 mod list;
+mod new;
 mod range;
 
 use std::ffi::{OsStr, OsString};
@@ -10,10 +11,9 @@ use std::path::{Component, Path, PathBuf};
 
 pub use self::glob::has_wildcard;
 use self::list::ListReader;
+pub use self::new::refuse_misplaced;
 use super::exit::{Failure, Result};
 use crate::error::Error;
-use crate::mount::bare;
-use crate::pool::{self, CONSENT};
 use crate::text::show;
 
 pub fn expand(words: &[OsString]) -> Result<Vec<PathBuf>> {
@@ -32,32 +32,6 @@ pub fn single(word: &Path) -> Result<PathBuf> {
         Failure::Usage(format!("{} names {count} disks; run the command once for each of them", show(word)))
     })?;
     Ok(path)
-}
-
-/// Refuses new disks that would lie under a filesystem which is not mounted, or inside another disk.
-pub fn refuse_misplaced(new_disks: &[PathBuf]) -> Result<(), Error> {
-    let listed = bare::listed_in_fstab();
-    for disk in new_disks {
-        refuse_unmounted(disk, &listed)?;
-        if let Some(outer) = disk.parent().filter(|parent| !disk.exists() && pool::looks_like_a_disk(parent)) {
-            let (disk, outer) = (show(disk), show(outer));
-            return Err(Error::refused(format!("{disk} lies inside the disk {outer}; check the path")));
-        }
-    }
-    Ok(())
-}
-
-/// `listed` has the mount points in fstab.
-pub fn refuse_unmounted(disk: &Path, listed: &[PathBuf]) -> Result<(), Error> {
-    match bare::unmounted_above(disk, listed)? {
-        Some(mount) if !disk.join(CONSENT).exists() => Err(Error::refused(format!(
-            "fstab lists {}, but nothing is mounted there; mount it, or if the bare directory is meant, create the \
-             empty file {}",
-            show(mount),
-            show(&disk.join(CONSENT))
-        ))),
-        _ => Ok(()),
-    }
 }
 
 /// Without `.`, `..` or a trailing slash. Links stay, since they may be what names a disk, unless

@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::maintain::departures;
 use crate::maintain::fit::{Fit, Layout};
 use crate::maintain::repair::RecodeRecord;
-use crate::pool::{MemberStatus, Role, check_width};
+use crate::pool::{MemberStatus, Role};
 use crate::status::ActivityKind;
 use crate::text::show;
 
@@ -65,27 +65,29 @@ fn cancel_drains(runner: &Runner<'_>) -> Result<Vec<String>> {
 fn cancel_recode(runner: &Runner<'_>) -> Result<Option<String>> {
     let code = runner.pool.label().code;
     let Some(record) = RecodeRecord::load(runner.store)?.filter(|record| record.to == code) else { return Ok(None) };
-    check_going_back(runner, record)?;
+    let survey = runner.volume.published.survey.get();
+    let has_lost_parity = survey.data_by_code.keys().chain([&code]).any(|other| other.r() < record.from.r());
+    if runner.pool.members.active().len() < record.from.n() {
+        return Err(Error::refused(format!(
+            "{} needs {} working disks; bring back or add some",
+            record.from,
+            record.from.n()
+        )));
+    }
+    // Programs may have used the space that the recode has freed.
+    if has_lost_parity {
+        Fit::new(runner.store, survey).check_data_fits(&Layout::with_code(record.from))?;
+    }
     RecodeRecord { cancelled: true, ..record }.save(runner.store)?;
     runner.pool.membership.set_code(record.from)?;
     // The open segment still has the code that was given up. A recode is often cancelled since the disks are full.
     if runner.store.room().fits_checkpoint() {
         runner.store.committer.checkpoint()?;
     }
-    let rest = if code.r() < record.from.r() {
+    let rest = if has_lost_parity {
         "what has lost parity is rewritten to get it back"
     } else {
         "what has been rewritten stays as it is"
     };
     Ok(Some(format!("cancelled the recode; new data gets {} again, and {rest}", record.from)))
-}
-
-/// Data that has lost parity has to be rewritten, and programs may have used the space that the recode has freed.
-fn check_going_back(runner: &Runner<'_>, record: RecodeRecord) -> Result<()> {
-    check_width(record.from, runner.pool.members.active().len())?;
-    if record.to.r() >= record.from.r() {
-        return Ok(());
-    }
-    let fit = Fit::new(runner.store, runner.volume.published.survey.get());
-    fit.check_data_fits(&Layout::with_code(record.from))
 }

@@ -245,9 +245,12 @@ impl Assembly {
     }
 }
 
-/// The pool that the disks belong to, found without taking their locks.
-pub fn identify(host: &Arc<dyn Host>, options: &Options) -> Result<Option<PoolId>> {
-    strangers::pool_that_is_meant(&inspect_all(host, &options.disks, options.deadline)?)
+/// The pool that the disks belong to, and those of the paths that hold its disks, found without taking their locks.
+pub fn identify(host: &Arc<dyn Host>, options: &Options) -> Result<Option<(PoolId, Vec<PathBuf>)>> {
+    let seen = inspect_all(host, &options.disks, options.deadline)?;
+    let Some(pool) = strangers::pool_that_is_meant(&seen)? else { return Ok(None) };
+    let disks = inspections(&seen).filter(|found| found.identity().is_some_and(|disk| disk.pool == pool));
+    Ok(Some((pool, disks.map(|found| found.path().to_owned()).collect())))
 }
 
 fn newest_label(seen: &[InspectedPath]) -> Result<Label> {

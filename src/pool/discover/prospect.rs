@@ -78,10 +78,9 @@ pub(super) fn refuse_typos(prospects: &[Prospect], members: &[Entry]) -> Result<
             prospects.iter().filter(|other| is_neighbour(&other.site())).partition(|other| other.missing_levels == 0);
         let members_here = members.iter().filter(|member| is_neighbour(member)).count();
         let is_meant = if others.iter().any(|other| other.mount_point.starts_with(mount_point)) {
-            // It would lie beside the mount points, which is meant only in a pool that mixes both kinds of disk.
-            let is_half_of_a_new_pool =
-                members.is_empty() && !to_be_made.is_empty() && to_be_made.len() + 1 >= others.len();
-            members_here + made.len() > 0 || is_half_of_a_new_pool
+            // It would lie beside the mount points, which is meant only if half of the disks are plain directories.
+            let other_plain_disks = members_here + made.len() + if members.is_empty() { to_be_made.len() } else { 0 };
+            other_plain_disks > 0 && other_plain_disks + 1 >= others.len()
         } else {
             members_here != 1 && absent.site().is_a_likely_subdirectory(&others)
         };
@@ -122,6 +121,7 @@ mod tests {
         assert!(!is_refused(&[("/srv/d1", "", 0), ("/", "srv/d2", 1), ("/", "srv/d3", 1)]));
         assert!(is_refused(&[("/srv/d1", "", 0), ("/", "srv/d2", 1)]));
         assert!(is_refused(&[("/a", "", 0), ("/b", "", 0), ("/c", "", 0), ("/", "d", 1), ("/", "e", 1)]));
+        assert!(is_refused(&[("/a", "", 0), ("/b", "", 0), ("/c", "", 0), ("/", "d", 0), ("/", "e", 1)]));
         assert!(is_refused(&[("/srv/d1", "pbfs", 1), ("/", "srv/d2/pbfs", 1)]));
         assert!(is_refused(&[("/srv/d1", "", 0), ("/srv", "d2", 1)]));
         assert!(is_refused(&[("/srv/d1", "", 0), ("/home", "me/d2", 1)]));
