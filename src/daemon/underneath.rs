@@ -36,8 +36,8 @@ pub fn check(host: &Arc<dyn Host>, options: &Options, mount_point: &Path) -> Res
         return Ok(());
     }
     log::warn!(
-        "nothing is mounted on {}, and the pool {found} lies in the bare directories; if that is meant, create the \
-         empty file {}",
+        "nothing is mounted on {}, and the pool {found} lies in the bare directories; if that is meant, take the \
+         mount point out of fstab, or for one mount create the empty file {}",
         show(&mount),
         show(&disks[0].join(CONSENT))
     );

@@ -97,11 +97,11 @@ impl Fs {
         txn.apply()
     }
 
-    /// Cuts off an append that was reported as failed, if the file still ends with it, also if that is append-only.
+    /// Cuts off an append that was reported as failed, if the file is append-only and still ends with it.
     pub fn take_back_append(&self, ino: Ino, appended: Range<u64>) -> Result<()> {
         let (mut txn, mut inode) = self.begin_on_file(ino, Need::Nothing)?;
         inode.protection.check_adding()?;
-        if inode.size == appended.end {
+        if inode.protection.append_only && inode.size == appended.end {
             self.resize(&mut txn, &mut inode, appended.start)?;
             inode.save(&mut txn);
         }

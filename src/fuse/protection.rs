@@ -36,8 +36,7 @@ impl Service {
         if flags & libc::O_APPEND == 0 { protection.check_changing() } else { protection.check_adding() }?;
         // A mapping of the last page could write back zeros over what such a writer has appended.
         let has_uncached_writer = self.writers.presence(ino, |caching| caching == Caching::Uncached) != Presence::Gone;
-        let has_failed_append = self.failed_appends.lock().contains_key(&ino);
-        let is_uncached = protection.append_only || has_uncached_writer || has_failed_append;
+        let is_uncached = protection.append_only || has_uncached_writer;
         let caching = if is_uncached { Caching::Uncached } else { Caching::Cached };
         Ok(self.writers.open(ino, flags, caching))
     }
@@ -64,6 +63,10 @@ impl Service {
         let presence = self.writers.presence(ino, could_break);
         if presence == Presence::Gone {
             self.fs.protect(ino, wanted)?;
+            // From now on other bytes may come to lie there, which must never be taken back.
+            if !wanted.append_only {
+                self.failed_appends.lock().remove(&ino);
+            }
         }
         Ok(presence)
     }
@@ -81,7 +84,8 @@ impl Service {
         let (len, durably) = (data.len() as u64, flags & libc::O_DSYNC != 0);
         self.drop_privileges(ino, unprivileged)?;
         self.take_back_failed_append(ino, offset)?;
-        let is_append = offset >= self.fs.getattr(ino)?.size;
+        let before = self.fs.getattr(ino)?;
+        let is_append = before.protection.append_only && offset >= before.size;
         self.fs.write_and_touch(ino, offset, data)?;
         self.lost_writes.note_replaced(ino, offset..offset + len);
         // Readers have the last page in their cache, and not every kernel drops it.

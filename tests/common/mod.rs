@@ -36,3 +36,10 @@ fn eventually(mut condition: impl FnMut() -> bool) -> bool {
     }
     true
 }
+
+/// Otherwise the children of every other test inherit this one's open files for a moment. They would
+/// keep its mounts busy, and hang on closing them while its daemon is stalled.
+pub fn keep_descriptors_private() {
+    // SAFETY: a test passes descriptors only to threads that it starts after this, which share them.
+    assert_eq!(unsafe { libc::unshare(libc::CLONE_FILES) }, 0);
+}

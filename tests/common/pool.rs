@@ -27,6 +27,7 @@ pub struct Pool {
 impl Pool {
     /// On `d1`, `d2` and so on, which do not exist until it is mounted.
     pub fn new(disks: usize) -> Self {
+        super::keep_descriptors_private();
         let temp = tempfile::Builder::new().prefix("pbfs-test-").tempdir().unwrap();
         let root = temp.path().canonicalize().unwrap();
         fs::set_permissions(&root, fs::Permissions::from_mode(0o755)).unwrap();

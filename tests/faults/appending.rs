@@ -17,8 +17,8 @@ fn a_log_takes_appends_again_after_one_has_failed() {
     rig.sh(&format!("chattr -R -f +i {} {}", rig.disk(1).display(), rig.disk(2).display())).ok();
     assert!(log.write_all(b"never acknowledged\n").is_err());
     rig.sh(&format!("chattr -R -f -i {} {}; pbfs repair mnt", rig.disk(1).display(), rig.disk(2).display())).ok();
+    log.write_all(b"tail\n").unwrap();
     drop(log);
-    rig.sh("chattr -a mnt/log; echo one >> mnt/log; chattr +a mnt/log; echo two >> mnt/log").ok();
     rig.remount(&[]);
-    assert_eq!(fs::read_to_string(&path).unwrap(), "head\none\ntwo\n");
+    assert_eq!(fs::read_to_string(&path).unwrap(), "head\ntail\n");
 }

@@ -11,7 +11,7 @@ use std::process::{Child, Command, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::common::{MIB, PBFS, Pool, snapshot, write_random_file, write_tree};
+use crate::common::{MIB, PBFS, Pool, keep_descriptors_private, snapshot, write_random_file, write_tree};
 use crate::device::Device;
 
 /// Small shards make many segments of little data.
@@ -44,7 +44,6 @@ impl DerefMut for Rig {
 
 impl Rig {
     pub fn new(pool: Pool) -> Self {
-        keep_descriptors_private();
         Self { pool, devices: Vec::new(), expected: BTreeMap::new(), _mount_points: None }
     }
 
@@ -180,13 +179,6 @@ impl Rig {
         all.retain(|path, _| path != Path::new("") && path != Path::new("log"));
         all
     }
-}
-
-/// Otherwise the children of every other test inherit this one's open files for a moment. They would
-/// keep its mounts busy, and hang on closing them while its daemon is stalled.
-fn keep_descriptors_private() {
-    // SAFETY: a test passes descriptors only to threads that it starts after this, which share them.
-    assert_eq!(unsafe { libc::unshare(libc::CLONE_FILES) }, 0);
 }
 
 /// Sorted. What vanishes meanwhile is left out.

@@ -11,7 +11,7 @@ use std::path::{Component, Path, PathBuf};
 
 pub use self::glob::has_wildcard;
 use self::list::ListReader;
-pub use self::new::refuse_misplaced;
+pub use self::new::{refuse_misplaced, refuse_unmounted};
 use super::exit::{Failure, Result};
 use crate::error::Error;
 use crate::text::show;

@@ -38,8 +38,8 @@ fn refuse_odd_name(dir: &Path) -> Result<()> {
     )))
 }
 
-/// `listed` has the mount points in fstab.
-fn refuse_unmounted(disk: &Path, listed: &[PathBuf]) -> Result<()> {
+/// `listed` has the mount points in fstab. It does not wait for a disk that is mounted.
+pub fn refuse_unmounted(disk: &Path, listed: &[PathBuf]) -> Result<()> {
     match bare::unmounted_above(disk, listed)? {
         Some(mount) if !disk.join(CONSENT).exists() => Err(Error::refused(format!(
             "fstab lists {}, but nothing is mounted there; mount it, or if the bare directory is meant, create the \

@@ -17,7 +17,7 @@ use crate::control::Rates;
 use crate::daemon::{self, Request};
 use crate::error::Error;
 use crate::memory::{self, Budget};
-use crate::mount::MountOptions;
+use crate::mount::{MountOptions, bare};
 use crate::output::note;
 use crate::pool::{Mode, Options};
 use crate::text::{escape, size};
@@ -84,12 +84,12 @@ fn set_environment(variables: &[(String, OsString)], at_boot: bool) {
 
 /// One that cannot be added must not keep the data from being mounted. The pool finds those that it has already.
 fn usable_spares(words: &[OsString], mode: Mode) -> Result<Vec<PathBuf>> {
-    let mut spares = disks::expand(words)?;
+    let (mut spares, listed) = (disks::expand(words)?, bare::listed_in_fstab());
     if mode == Mode::ReadOnly && !spares.is_empty() {
         note("warning: a read-only mount adds no spare");
     }
     let warn = |error: &Error| note(format_args!("warning: a spare is left out: {error}"));
-    spares.retain(|spare| disks::refuse_misplaced(std::slice::from_ref(spare)).inspect_err(warn).is_ok());
+    spares.retain(|spare| disks::refuse_unmounted(spare, &listed).inspect_err(warn).is_ok());
     Ok(spares)
 }
 
