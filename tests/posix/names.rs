@@ -112,7 +112,7 @@ fn a_file_without_a_name_is_freed_when_it_is_closed_or_after_a_crash() {
         file.write_all_at(&data, 0).unwrap();
         assert_eq!(file.metadata().unwrap().nlink(), 0);
     }
-    let by_descriptor = format!("/proc/self/fd/{}", named.as_raw_fd());
+    let by_descriptor = format!("/proc/thread-self/fd/{}", named.as_raw_fd());
     linkat(CWD, by_descriptor, CWD, pool.mnt.join("named"), AtFlags::SYMLINK_FOLLOW).unwrap();
     drop((named, closed));
     pool.sync();
